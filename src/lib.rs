@@ -1,0 +1,8 @@
+//! Sends each crate's errors, traces, logs and profiles to that crate's own Sentry project.
+
+mod config;
+mod protocol;
+mod router;
+mod stacktrace;
+mod sys;
+mod transport;

@@ -1,0 +1,3 @@
+//! The public handle.
+
+pub(crate) mod builder;

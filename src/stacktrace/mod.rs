@@ -1,0 +1,1 @@
+//! Captures stacks and names their frames.

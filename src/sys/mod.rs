@@ -1,0 +1,21 @@
+//! What the crate needs from the process and the operating system. Imports nothing from the rest.
+
+pub(crate) mod diagnostics;
+pub(crate) mod host;
+pub(crate) mod process;
+pub(crate) mod random;
+pub(crate) mod thread;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Locks a mutex, poisoned or not: no user code runs under our locks, and the host must not panic.
+#[inline]
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// FNV-1a. Unlike the standard hasher it is the same in every process and release.
+pub(crate) fn stable_hash(bytes: &[u8]) -> u64 {
+    let step = |hash: u64, byte: &u8| (hash ^ u64::from(*byte)).wrapping_mul(0x0100_0000_01b3);
+    bytes.iter().fold(0xcbf2_9ce4_8422_2325, step)
+}

@@ -1,0 +1,35 @@
+//! Fast random numbers for ids and sampling, which differ between a parent and its forked child.
+
+use std::cell::RefCell;
+use std::hash::{BuildHasher, RandomState};
+
+use rand::rngs::{SmallRng, SysRng};
+use rand::{RngExt, SeedableRng};
+
+use super::process::epoch;
+
+thread_local! {
+    // No destructor, so it also works while a thread's other locals are being destroyed.
+    static GENERATOR: RefCell<Option<(u32, SmallRng)>> = const { RefCell::new(None) };
+}
+
+#[inline]
+pub(crate) fn u64() -> u64 {
+    GENERATOR.with_borrow_mut(|slot| match slot {
+        Some((seeded_in, generator)) if *seeded_in == epoch() => generator.random(),
+        _ => slot.insert((epoch(), seeded())).1.random(),
+    })
+}
+
+/// Uniform in `[0, 1)`.
+pub(crate) fn fraction() -> f64 {
+    (u64() >> 11) as f64 / (1u64 << 53) as f64
+}
+
+#[cold]
+fn seeded() -> SmallRng {
+    SmallRng::try_from_rng(&mut SysRng).unwrap_or_else(|_| {
+        let unique = (std::process::id(), std::time::SystemTime::now());
+        SmallRng::seed_from_u64(RandomState::new().hash_one(unique))
+    })
+}

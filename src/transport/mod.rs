@@ -1,0 +1,1 @@
+//! Delivers envelopes to one DSN.

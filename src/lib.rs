@@ -5,4 +5,4 @@ mod protocol;
 mod router;
 mod stacktrace;
 mod sys;
-mod transport;
+pub mod transport;

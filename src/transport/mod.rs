@@ -1,1 +1,5 @@
-//! Delivers envelopes to one DSN.
+//! Replaces the HTTP client that carries envelopes to Sentry.
+
+mod exchange;
+
+pub use exchange::{Request, Response, Transport};

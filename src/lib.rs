@@ -1,5 +1,7 @@
 //! Sends each crate's errors, traces, logs and profiles to that crate's own Sentry project.
 
+pub mod data;
+
 mod config;
 mod protocol;
 mod router;

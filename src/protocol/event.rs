@@ -1,0 +1,229 @@
+//! An error event.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::attachment::Attachment;
+use super::breadcrumb::Breadcrumb;
+use super::common::{Common, MAX_CONTEXT, common_accessors};
+use super::exception::{Exception, StackFrame, write_stacktrace};
+use super::frame::Image;
+use super::ids::EventId;
+use super::json::{Object, object_bytes};
+use super::level::Level;
+use super::limits::{self, MAX_MESSAGE, MAX_NAME, MAX_PAYLOAD, cut, cut_line, fit_map, fit_size};
+use super::span::TracePosition;
+use super::time::Timestamp;
+use super::user::User;
+use super::value::{Map, Value};
+
+/// An error, message or panic on its way to Sentry, as hooks see it.
+///
+/// Its stack is named, and it is scrubbed and cut to size, after the hooks have run.
+#[derive(Clone, Debug)]
+pub struct Event {
+    pub(crate) common: Common,
+    pub(crate) timestamp: Timestamp,
+    pub(crate) level: Level,
+    pub(crate) logger: String,
+    pub(crate) message: Option<String>,
+    pub(crate) transaction: Option<String>,
+    pub(crate) exceptions: Vec<Exception>,
+    pub(crate) fingerprint: Vec<String>,
+    pub(crate) extra: Map,
+    pub(crate) breadcrumbs: Vec<Breadcrumb>,
+    pub(crate) flags: Vec<(String, Value)>,
+    pub(crate) attachments: Vec<Attachment>,
+    pub(crate) mechanism: Mechanism,
+    pub(crate) position: TracePosition,
+    pub(crate) thread: (u32, Option<String>),
+    pub(crate) stack: Vec<StackFrame>,
+    /// Where the root cause was made, if it recorded that itself.
+    pub(crate) cause_stack: Vec<StackFrame>,
+    pub(crate) images: Vec<Arc<Image>>,
+}
+
+/// How an event reached us.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mechanism {
+    Tracing,
+    Direct,
+    Panic,
+}
+
+impl Event {
+    /// The id under which Sentry will store it.
+    pub fn id(&self) -> EventId {
+        self.common.id
+    }
+
+    /// Whether it reports a panic.
+    pub fn is_panic(&self) -> bool {
+        self.mechanism == Mechanism::Panic
+    }
+
+    accessors! {
+        /// The severity.
+        copy level, set_level: Level = level;
+        /// The target that it was logged under.
+        text logger, set_logger: String = logger;
+        /// The log message.
+        optional message, set_message: String = message;
+        /// The name of the transaction that it happened in.
+        optional transaction, set_transaction: String = transaction;
+        /// The chain of errors, root cause first.
+        borrow exceptions, exceptions_mut: Vec<Exception> = exceptions;
+        /// The grouping key: events with equal fingerprints are one issue. Empty leaves the
+        /// grouping to Sentry.
+        borrow fingerprint, fingerprint_mut: Vec<String> = fingerprint;
+        /// The fields of the event and of the spans around it.
+        borrow extra, extra_mut: BTreeMap<String, Value> = extra;
+        /// What happened before, oldest first.
+        borrow breadcrumbs, breadcrumbs_mut: Vec<Breadcrumb> = breadcrumbs;
+        /// The feature flags, least recently evaluated first.
+        borrow flags, flags_mut: Vec<(String, Value)> = flags;
+        /// The files that travel with it.
+        borrow attachments, attachments_mut: Vec<Attachment> = attachments;
+    }
+    common_accessors!();
+
+    /// The payload, cut to what Sentry keeps; `None` if no cut makes it small enough.
+    pub(crate) fn fit_and_write(&mut self, depth: usize) -> Option<Vec<u8>> {
+        self.fit(depth);
+        (0..16).find_map(|_| {
+            let payload = object_bytes(|event| self.write(event));
+            if payload.len() <= MAX_PAYLOAD {
+                return Some(payload);
+            }
+            self.halve();
+            None
+        })
+    }
+
+    fn fit(&mut self, depth: usize) {
+        self.common.fit(depth);
+        cut_line(&mut self.logger, 64);
+        self.message.iter_mut().for_each(|message| cut(message, MAX_MESSAGE));
+        self.transaction.iter_mut().for_each(|name| cut_line(name, MAX_NAME));
+        self.fingerprint.iter_mut().for_each(|part| cut(part, 1024));
+        for exception in &mut self.exceptions {
+            cut_line(&mut exception.type_name, 256);
+            cut(&mut exception.message, MAX_MESSAGE);
+            if exception.type_name.is_empty() {
+                exception.type_name.push_str("Error");
+            }
+        }
+        fit_map(&mut self.extra, depth.min(6), 200_000);
+        self.extra.values_mut().for_each(|value| fit_size(value, 15_000));
+        self.breadcrumbs.iter_mut().for_each(|crumb| crumb.fit(depth));
+        for stack in [&mut self.stack, &mut self.cause_stack] {
+            // As Sentry does: the outermost 50 and the innermost 200.
+            stack.drain(
+                stack.len().min(50)..stack.len().saturating_sub(200).max(stack.len().min(50)),
+            );
+        }
+        let mut room = MAX_CONTEXT;
+        let fitting = self.flags.iter().rev().take_while(|(name, value)| {
+            let size = limits::size(&name.as_str().into()) + limits::size(value) + 20;
+            room.checked_sub(size).map(|rest| room = rest).is_some()
+        });
+        let too_old = self.flags.len() - fitting.count();
+        self.flags.drain(..too_old);
+    }
+
+    /// Gives up half of everything that can be large.
+    fn halve(&mut self) {
+        self.breadcrumbs.drain(..self.breadcrumbs.len().div_ceil(2));
+        let extra_size = limits::map_size(&self.extra);
+        fit_map(&mut self.extra, usize::MAX, extra_size / 2);
+        for exception in &mut self.exceptions {
+            let half = exception.message.chars().count() / 2;
+            cut(&mut exception.message, half.max(256));
+        }
+        self.stack.iter_mut().chain(&mut self.cause_stack).for_each(|frame| frame.source = None);
+        for _ in 0..self.common.contexts.len().saturating_sub(16).div_ceil(2) {
+            self.common.contexts.pop_last();
+        }
+    }
+
+    fn write(&self, event: &mut Object<'_>) {
+        self.common.write(event, |contexts| {
+            contexts.object("trace", |trace| self.position.write(trace));
+            if !self.flags.is_empty() {
+                contexts.object("flags", |flags| {
+                    flags.objects("values", &self.flags, |flag, (name, result)| {
+                        flag.field("flag", name);
+                        flag.field("result", result);
+                    });
+                });
+            }
+        });
+        event.field("timestamp", self.timestamp);
+        event.field("level", self.level.event_name());
+        event.optional("logger", Some(&self.logger).filter(|logger| !logger.is_empty()));
+        event.optional("transaction", self.transaction.as_ref().filter(|name| !name.is_empty()));
+        if let Some(message) = self.message.as_ref().filter(|message| !message.is_empty()) {
+            event.object("logentry", |entry| entry.field("formatted", message));
+        }
+        event.optional("fingerprint", Some(&self.fingerprint).filter(|parts| !parts.is_empty()));
+        event.optional("extra", Some(&self.extra).filter(|extra| !extra.is_empty()));
+        if !self.breadcrumbs.is_empty() {
+            event.object("breadcrumbs", |crumbs| crumbs.field("values", &self.breadcrumbs));
+        }
+        if !self.exceptions.is_empty() {
+            event.object("exception", |chain| self.write_exceptions(chain));
+        }
+        event.object("threads", |threads| {
+            threads.objects("values", [&self.thread], |thread, (id, name)| {
+                thread.field("id", id);
+                thread.optional("name", name.as_ref().map(|name| limits::prefix(name, MAX_NAME)));
+                thread.field("current", true);
+                thread.field("crashed", self.is_panic());
+                if self.exceptions.is_empty() {
+                    write_stacktrace(thread, &self.stack);
+                }
+            });
+        });
+        if !self.images.is_empty() {
+            let images: Vec<&Image> = self.images.iter().map(Arc::as_ref).collect();
+            event.object("debug_meta", |meta| meta.field("images", images));
+        }
+    }
+
+    fn write_exceptions(&self, chain: &mut Object<'_>) {
+        let root_cause = self.exceptions.len() - 1;
+        // Ids count from the outermost error, which comes last.
+        chain.objects(
+            "values",
+            (0..=root_cause).rev().zip(&self.exceptions),
+            |out, (id, error)| {
+                out.field("type", &error.type_name);
+                out.optional("value", Some(&error.message).filter(|text| !text.is_empty()));
+                out.object("mechanism", |mechanism| {
+                    mechanism.field("exception_id", id);
+                    if id > 0 {
+                        mechanism.field("type", "chained");
+                        mechanism.field("source", "source");
+                        mechanism.field("parent_id", id - 1);
+                        return;
+                    }
+                    let kind = match self.mechanism {
+                        Mechanism::Tracing => "auto.log.tracing",
+                        Mechanism::Direct => "generic",
+                        Mechanism::Panic => "panic",
+                    };
+                    mechanism.field("type", kind);
+                    mechanism.field("handled", !self.is_panic());
+                });
+                if id == 0 {
+                    out.field("thread_id", self.thread.0);
+                }
+                if id == root_cause && !self.cause_stack.is_empty() {
+                    write_stacktrace(out, &self.cause_stack);
+                } else if id == 0 {
+                    write_stacktrace(out, &self.stack);
+                }
+            },
+        );
+    }
+}

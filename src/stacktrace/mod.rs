@@ -1,1 +1,37 @@
 //! Captures stacks and names their frames.
+//!
+//! [`capture`] runs on the thread that logs and copies return addresses. Everything else reads
+//! debug information or source files, and belongs on a background thread.
+
+mod capture;
+mod images;
+mod loader;
+mod names;
+mod parse;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod recall;
+mod source;
+mod symbols;
+mod trim;
+
+use std::sync::Arc;
+
+pub(crate) use capture::{Stack, capture};
+pub(crate) use images::images;
+pub(crate) use parse::parse_backtrace;
+pub(crate) use source::{SourceContext, source_context};
+
+use crate::protocol::frame::Frame;
+
+/// The frames of `stack`, outermost first, from the program's entry to the code that called us.
+pub(crate) fn resolve(stack: &Stack) -> Vec<Arc<Frame>> {
+    let mut frames = symbols::frames(stack.addresses());
+    trim::to_caller(&mut frames);
+    trim::start_up(&mut frames);
+    // Sentry steps every address back into its call instruction, except the innermost.
+    if let Some(innermost) = frames.iter_mut().rfind(|frame| frame.address.is_some()) {
+        let frame = Arc::make_mut(innermost);
+        frame.address = frame.address.map(|address| address.saturating_sub(1));
+    }
+    frames
+}

@@ -1,0 +1,174 @@
+//! Works out which module a frame belongs to.
+
+use crate::protocol::frame::Frame;
+
+/// Generic arguments can make a name run to many kilobytes.
+const MAX_NAME_BYTES: usize = 512;
+
+pub(super) const OWN_CRATE: &str = env!("CARGO_CRATE_NAME");
+
+/// The frame of a demangled `function`.
+pub(super) fn frame(function: Option<String>, path: Option<String>, line: Option<u32>) -> Frame {
+    let cut = |mut name: String| {
+        name.truncate(prefix(&name, MAX_NAME_BYTES).len());
+        name.shrink_to_fit();
+        name
+    };
+    Frame {
+        module: function.as_deref().and_then(module_of).map(|module| cut(module.to_owned())),
+        function: function.map(cut),
+        path,
+        line: line.filter(|&line| line != 0),
+        address: None,
+    }
+}
+
+/// As much of `text` as fits in `bytes`.
+pub(super) fn prefix(text: &str, bytes: usize) -> &str {
+    (0..=bytes.min(text.len())).rev().find_map(|end| text.get(..end)).unwrap_or_default()
+}
+
+pub(super) fn crate_of(module: &str) -> &str {
+    module.split("::").next().unwrap_or(module)
+}
+
+pub(super) fn is_standard(module: &str) -> bool {
+    matches!(crate_of(module), "std" | "core" | "alloc" | "__rustc")
+}
+
+fn module_of(function: &str) -> Option<&str> {
+    let Some(qualified) = function.strip_prefix('<') else {
+        return enclosing_module(function);
+    };
+    let (self_type, implemented) = split_qualified(qualified);
+    let of_type = enclosing_module(named_type(self_type));
+    let of_trait = implemented.and_then(enclosing_module);
+    // Only the trait's crate can implement it for a standard type or a type parameter.
+    match (of_type, of_trait) {
+        (Some(of_type), Some(of_trait)) if is_standard(of_type) && !is_standard(of_trait) => {
+            Some(of_trait)
+        }
+        _ => of_type.or(of_trait),
+    }
+}
+
+/// Splits `Type as Trait>::method` into the type and what follows ` as `.
+fn split_qualified(text: &str) -> (&str, Option<&str>) {
+    let mut depth = 0_usize;
+    for (index, byte) in text.bytes().enumerate() {
+        match byte {
+            b'<' => depth += 1,
+            b'>' if text[..index].ends_with('-') => {}
+            b'>' if depth == 0 => return (&text[..index], None),
+            b'>' => depth -= 1,
+            b' ' if depth == 0 && text[index..].starts_with(" as ") => {
+                return (&text[..index], Some(&text[index + 4..]));
+            }
+            _ => {}
+        }
+    }
+    (text, None)
+}
+
+/// Skips references, pointers and brackets to reach a type's path.
+fn named_type(mut text: &str) -> &str {
+    const WRAPPERS: [&str; 8] = ["&", "*", "mut ", "const ", "dyn ", "[", "(", "<"];
+    while let Some(rest) = WRAPPERS.iter().find_map(|wrapper| text.strip_prefix(wrapper)) {
+        text = rest;
+    }
+    text
+}
+
+/// The leading segments of `path` that name modules. Types are told by their capital.
+fn enclosing_module(path: &str) -> Option<&str> {
+    let is_in_path = |c: char| c.is_alphanumeric() || matches!(c, '_' | ':');
+    let (plain, rest) = path.split_at(path.find(|c| !is_in_path(c)).unwrap_or(path.len()));
+    let mut segments: Vec<&str> = plain.trim_end_matches(':').split("::").collect();
+    if !rest.starts_with("<impl ") {
+        segments.pop();
+    }
+    let is_module = |segment: &&&str| !segment.starts_with(char::is_uppercase);
+    // A crate's name may have a capital.
+    let crate_name = segments.first().filter(|name| !name.is_empty())?;
+    let modules = segments[1..].iter().take_while(is_module);
+    plain.get(..crate_name.len() + modules.map(|name| name.len() + 2).sum::<usize>())
+}
+
+/// Fills in modules from source paths. With `debug = "line-tables-only"`, an inlined function has
+/// only its bare name.
+pub(super) fn infer_modules(frames: &mut [Frame], own_sources: Option<&str>) {
+    for index in 0..frames.len() {
+        let Frame { module: None, path: Some(path), .. } = &frames[index] else { continue };
+        let same_file = frames.iter().filter(|other| other.path.as_ref() == Some(path));
+        let module = module_of_file(&path.replace('\\', "/"), own_sources)
+            .or_else(|| same_file.filter_map(|other| other.module.clone()).next());
+        frames[index].module = module;
+    }
+}
+
+/// Knows the layouts that give a crate's name: the standard library's, a registry's and ours.
+fn module_of_file(path: &str, own_sources: Option<&str>) -> Option<String> {
+    let (crate_name, file) = match own_sources.and_then(|sources| path.strip_prefix(sources)) {
+        Some(file) => (OWN_CRATE, file),
+        None => {
+            let (package, file) = path.strip_suffix(".rs")?.rsplit_once("/src/")?;
+            let (parent, folder) = package.rsplit_once('/')?;
+            let is_library = parent.ends_with("library") && is_standard(folder);
+            (if is_library { folder } else { without_version(folder)? }, file)
+        }
+    };
+    let modules = file.trim_end_matches(".rs").split('/').filter(|&m| m != "mod" && m != "lib");
+    let segments: Vec<&str> = std::iter::once(crate_name).chain(modules).collect();
+    Some(segments.join("::").replace('-', "_"))
+}
+
+/// `tracing-core` for `tracing-core-0.1.36`.
+fn without_version(folder: &str) -> Option<&str> {
+    let (name, major) = folder.split_once('.')?.0.rsplit_once('-')?;
+    major.parse::<u64>().is_ok().then_some(name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn modules_are_read_from_both_manglings() {
+        for function in [
+            "shop::pay::post",
+            "shop::pay::post::{{closure}}::{{closure}}",
+            "shop::pay::post::<alloc::string::String>::{closure#0}",
+            "shop::pay::Card<T>::post",
+            "shop::pay::Card::post::{{closure}}",
+            "shop::pay::<impl core::fmt::Display for other::Card>::fmt",
+            "<shop::pay::Card>::post",
+            "<shop::pay::Card<fn() -> u8> as core::fmt::Debug>::fmt",
+            "<shop::pay::Card<<a::B as c::D>::E> as other::Pay>::post::{{closure}}",
+            "<&mut [shop::pay::Card] as core::fmt::Debug>::fmt",
+            "<T as shop::pay::Pay>::post",
+            "<alloc::vec::Vec<u8> as shop::pay::Pay<other::Card>>::post",
+            "<dyn shop::pay::Pay>::post",
+            "<<shop::pay::Card>::post::Local as core::ops::drop::Drop>::drop",
+        ] {
+            assert_eq!(module_of(function), Some("shop::pay"), "{function}");
+        }
+        for function in
+            ["main", "", "<", "::", "<é", "{closure#0}<a::B>", "unwrap<a::B>", "<u8>::f"]
+        {
+            assert_eq!(module_of(function), None, "{function}");
+        }
+    }
+
+    #[test]
+    fn modules_are_read_from_paths_that_name_their_crate() {
+        for (path, expected) in [
+            ("/rustc/59807/library/core/src/ops/function.rs", Some("core::ops::function")),
+            ("/c/registry/src/index/tracing-core-0.1.36/src/lib.rs", Some("tracing_core")),
+            ("/c/registry/src/index/h2-0.4.0-rc.1/src/proto/mod.rs", Some("h2::proto")),
+            ("/ours/src/layer/mod.rs", Some("tracing_sentry_router::layer")),
+            ("/app/crates/log/src/lib.rs", None),
+        ] {
+            assert_eq!(module_of_file(path, Some("/ours/src/")).as_deref(), expected, "{path}");
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Names addresses, through one bounded cache for the whole process.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+use once_cell::race::OnceBox;
+
+use super::images::{self, Binary};
+use super::{loader, names};
+use crate::protocol::frame::Frame;
+use crate::sys::lock;
+use crate::sys::process::{PerProcess, epoch};
+
+/// The cache holds up to twice this many addresses.
+const ADDRESSES_PER_GENERATION: usize = 8192;
+
+/// The frames at one address, outermost first: more than one where calls were inlined.
+type Inlined = Arc<[Arc<Frame>]>;
+
+/// When `recent` is full it replaces `older`, so addresses in use survive.
+#[derive(Default)]
+struct Cache {
+    recent: HashMap<usize, Inlined>,
+    older: HashMap<usize, Inlined>,
+    /// What was loaded when the entries were made.
+    binaries: Arc<[Binary]>,
+}
+
+impl Cache {
+    fn get(&mut self, address: usize) -> Option<Inlined> {
+        if let Some(frames) = self.recent.get(&address) {
+            return Some(Arc::clone(frames));
+        }
+        let frames = self.older.remove(&address)?;
+        self.insert(address, Arc::clone(&frames));
+        Some(frames)
+    }
+
+    fn insert(&mut self, address: usize, frames: Inlined) {
+        if self.recent.len() >= ADDRESSES_PER_GENERATION {
+            self.older = std::mem::take(&mut self.recent);
+        }
+        self.recent.insert(address, frames);
+    }
+
+    /// Forgets the addresses of unloaded libraries, which another may now occupy.
+    fn follow(&mut self, binaries: &Arc<[Binary]>) {
+        if Arc::ptr_eq(&self.binaries, binaries) {
+            return;
+        }
+        let before = std::mem::replace(&mut self.binaries, Arc::clone(binaries));
+        for gone in before.iter().filter(|binary| !binaries.contains(binary)) {
+            for entries in [&mut self.recent, &mut self.older] {
+                entries.retain(|&address, _| !gone.addresses.contains(&(address as u64)));
+            }
+        }
+    }
+}
+
+/// The frames at `return_addresses`, which run innermost first. The result runs outermost first.
+pub(super) fn frames(return_addresses: &[usize]) -> Vec<Arc<Frame>> {
+    static CACHE: OnceBox<PerProcess<Mutex<Cache>>> = OnceBox::new();
+    let cache = CACHE.get_or_init(Box::default).get();
+
+    let binaries = images::loaded(return_addresses.iter().map(|&address| address as u64));
+    let mut frames = Vec::with_capacity(return_addresses.len() * 2);
+    let mut locked = lock(cache);
+    locked.follow(&binaries);
+    for &address in return_addresses.iter().rev() {
+        if let Some(found) = locked.get(address) {
+            frames.extend_from_slice(&found);
+            continue;
+        }
+        // Reading debug information is slow, and others may need only what is cached.
+        drop(locked);
+        let found = look_up(address, &binaries);
+        frames.extend_from_slice(&found);
+        locked = lock(cache);
+        locked.insert(address, found);
+    }
+    frames
+}
+
+fn look_up(address: usize, binaries: &Arc<[Binary]>) -> Inlined {
+    let mut frames = Vec::new();
+    if let Some(_turn) = Turn::take() {
+        let reader = Reader::get(binaries);
+        let holder = |binaries| images::holder(binaries, address as u64);
+        if holder(&reader.binaries) == holder(binaries) {
+            frames = read(address);
+            names::infer_modules(&mut frames, reader.own_sources.as_deref());
+        }
+    }
+    if frames.is_empty() {
+        frames.push(Frame::default());
+    }
+    // Sentry expands each address that it can symbolicate, so a frame that is complete has none.
+    if let [only] = &mut frames[..]
+        && (only.line.is_none() || only.function.is_none())
+    {
+        only.address = Some(address as u64);
+    }
+    frames.into_iter().map(Arc::new).collect()
+}
+
+fn read(address: usize) -> Vec<Frame> {
+    let mut frames = Vec::new();
+    backtrace::resolve(std::ptr::without_provenance_mut(address), |symbol| {
+        let function = symbol.name().map(|name| format!("{name:#}"));
+        let path = symbol.filename().map(|path| path.to_string_lossy().into_owned());
+        if function.is_some() || path.is_some() {
+            frames.push(names::frame(function, path, symbol.lineno()));
+        }
+    });
+    frames.reverse();
+    frames
+}
+
+/// What is fixed when debug information is first read.
+struct Reader {
+    /// `backtrace` lists the libraries once. It would give a later one the names of whichever was
+    /// at its address before.
+    binaries: Arc<[Binary]>,
+    /// This crate's `src` folder, as the debug information spells it.
+    own_sources: Option<String>,
+}
+
+impl Reader {
+    fn get(binaries: &Arc<[Binary]>) -> &'static Self {
+        static READER: OnceBox<Reader> = OnceBox::new();
+        READER.get_or_init(|| {
+            // Makes `backtrace` list the libraries now.
+            loader::between_forks(|| read(1));
+            let here = read(read as fn(_) -> _ as usize + 1).into_iter().next();
+            let own_sources = here.and_then(|frame| {
+                let path = frame.path?.replace('\\', "/");
+                path.strip_suffix("stacktrace/symbols.rs").map(str::to_owned)
+            });
+            Box::new(Self { binaries: Arc::clone(binaries), own_sources })
+        })
+    }
+}
+
+/// The process's epoch in the high half, and how many of its threads have a [`Turn`] in the low.
+static TURNS: AtomicU64 = AtomicU64::new(0);
+
+/// Marks a thread as inside `backtrace`, whose lock a child forked meanwhile can never take.
+struct Turn;
+
+impl Turn {
+    /// `None` in such a child.
+    fn take() -> Option<Self> {
+        let process = u64::from(epoch()) << 32;
+        let join = |turns: u64| {
+            let count = turns & u64::from(u32::MAX);
+            (count == 0 || turns - count == process).then_some(process + count + 1)
+        };
+        TURNS.fetch_update(Ordering::SeqCst, Ordering::SeqCst, join).ok().map(|_| Self)
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        TURNS.fetch_sub(1, Ordering::SeqCst);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_cache_is_bounded_and_keeps_what_is_in_use() {
+        let mut cache = Cache::default();
+        for address in 0..5 * ADDRESSES_PER_GENERATION {
+            cache.insert(address, Inlined::default());
+            assert!(cache.get(0).is_some());
+        }
+        assert!(cache.get(1).is_none());
+        assert!(cache.recent.len() + cache.older.len() <= 2 * ADDRESSES_PER_GENERATION);
+    }
+}

@@ -8,3 +8,6 @@ mod router;
 mod stacktrace;
 mod sys;
 pub mod transport;
+
+pub use config::{Config, ConfigError, ProfileLifecycle, Route, SessionMode, TraceLifecycle};
+pub use router::builder::Builder;

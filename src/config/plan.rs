@@ -1,0 +1,225 @@
+//! Checks a merged configuration and resolves it into what the router runs on.
+//!
+//! Routes share the settings, filters and expressions that they do not override, so a route costs
+//! little more than its DSN.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::hooks::Hooks;
+use super::options::{Group, Options, RouteSettings};
+use super::sources::{Draft, FALLBACK, variable};
+use super::text::{quoted, unquote};
+use super::{
+    Claim, ConfigError, DeliverySettings, Destination, Filter, Route, RouterSettings, Settings,
+    Table, table,
+};
+use crate::sys::host::host;
+
+/// A configuration that has passed every check.
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub(crate) routes: Vec<RoutePlan>,
+    /// The fallback's place in `routes`, where it comes last.
+    pub(crate) fallback: Option<usize>,
+    pub(crate) table: Table,
+    pub(crate) settings: RouterSettings,
+}
+
+#[derive(Debug)]
+pub(crate) struct RoutePlan {
+    pub(crate) name: String,
+    /// Its entries in the table. The fallback has none unless it was given some.
+    pub(crate) targets: Vec<String>,
+    pub(crate) destination: Destination,
+    pub(crate) isolated: bool,
+    pub(crate) enabled: bool,
+    pub(crate) claims: Vec<Claim>,
+    pub(crate) settings: Arc<Settings>,
+    pub(crate) delivery: Arc<DeliverySettings>,
+    /// The route's, then the shared ones.
+    pub(crate) hooks: Hooks,
+    pub(crate) has_own_traces_sample_rate: bool,
+    pub(crate) has_own_scrub_values: bool,
+}
+
+impl Plan {
+    pub(super) fn new(draft: Draft, hooks: &Hooks) -> Result<Self, ConfigError> {
+        let Draft { shared, mut routes, .. } = draft;
+        if let Some(given) = shared.first_of::<RouteSettings>() {
+            return Err(
+                given.error("only a route has this; put it under `[routes.NAME]` or `[fallback]`")
+            );
+        }
+        let settings = shared.apply_to(RouterSettings::default())?;
+        let mut defaults = Defaults::new(&shared, hooks)?;
+
+        routes.sort_by_key(|(name, _)| name == FALLBACK);
+        let resolved: Vec<RoutePlan> = (routes.iter())
+            .map(|(name, route)| {
+                defaults.resolve(name, route).map_err(|error| error.in_route(name))
+            })
+            .collect::<Result<_, _>>()?;
+        check_claims(&resolved)?;
+        check_delivery(&resolved, &routes)?;
+        Ok(Self {
+            fallback: resolved.iter().position(|route| route.name == FALLBACK),
+            table: table_of(&resolved)?,
+            routes: resolved,
+            settings,
+        })
+    }
+}
+
+/// What a route gets where it says nothing.
+struct Defaults<'a> {
+    settings: Arc<Settings>,
+    delivery: Arc<DeliverySettings>,
+    hooks: &'a Hooks,
+    /// Parsed for the first route that asks.
+    rust_log: Option<Arc<Filter>>,
+}
+
+impl<'a> Defaults<'a> {
+    fn new(shared: &Options, hooks: &'a Hooks) -> Result<Self, ConfigError> {
+        let settings = Settings { server_name: host().name.clone(), ..Settings::default() };
+        Ok(Self {
+            settings: Arc::new(shared.apply_to(settings)?),
+            delivery: Arc::new(shared.apply_to(DeliverySettings::default())?),
+            hooks,
+            rust_log: None,
+        })
+    }
+
+    fn resolve(&mut self, name: &str, route: &Route) -> Result<RoutePlan, ConfigError> {
+        let options = &route.options;
+        if let Some(given) = options.first_of::<RouterSettings>() {
+            return Err(given.error(
+                "this holds for the whole router; set it at the top level, before any table",
+            ));
+        }
+        let Some(dsn) = options.last("dsn") else {
+            let origin = options.iter().next().and_then(|given| given.origin.as_deref());
+            let message = "it has no destination; give it a `dsn`, or correct the route's name";
+            return Err(ConfigError::new(message).at(origin));
+        };
+        let own = options.apply_to(RouteSettings::default())?;
+        let targets = match own.targets {
+            _ if name == FALLBACK && own.dsn == Destination::Inherit => {
+                return Err(
+                    dsn.error("the fallback has nothing to inherit from; give it a DSN, or `off`")
+                );
+            }
+            Some(targets) => targets,
+            None if name == FALLBACK => Vec::new(),
+            None => vec![table::normalise(name).map_err(|cause| {
+                ConfigError::new(format_args!("{cause}, or set `targets`"))
+                    .at(dsn.origin.as_deref())
+            })?],
+        };
+
+        let is_own = |name| options.last(name).is_some();
+        let mut settings = overridden(&self.settings, options)?;
+        // A route's own filter beats a shared request for `RUST_LOG`.
+        if settings.use_rust_log
+            && (is_own("use_rust_log") || !is_own("filter"))
+            && let Some(filter) = self.rust_log()?
+        {
+            Arc::make_mut(&mut settings).filter = filter;
+        }
+        Ok(RoutePlan {
+            name: name.to_owned(),
+            targets,
+            destination: own.dsn,
+            isolated: own.isolated,
+            enabled: own.enabled,
+            claims: route.claims.clone(),
+            has_own_traces_sample_rate: is_own("traces_sample_rate")
+                && settings.traces_sample_rate.is_some(),
+            has_own_scrub_values: is_own("scrub_values"),
+            settings,
+            delivery: overridden(&self.delivery, options)?,
+            hooks: route.hooks.then(self.hooks),
+        })
+    }
+
+    fn rust_log(&mut self) -> Result<Option<Arc<Filter>>, ConfigError> {
+        let invalid = |cause| ConfigError::new(cause).at(Some("RUST_LOG"));
+        if self.rust_log.is_none()
+            && let Some(text) = variable("RUST_LOG").map_err(invalid)?
+            && !unquote(&text).is_empty()
+        {
+            self.rust_log = Some(Arc::new(Filter::parse(unquote(&text)).map_err(invalid)?));
+        }
+        Ok(self.rust_log.clone())
+    }
+}
+
+fn overridden<G: Group>(shared: &Arc<G>, own: &Options) -> Result<Arc<G>, ConfigError> {
+    match own.first_of::<G>() {
+        Some(_) => own.apply_to(G::clone(shared)).map(Arc::new),
+        None => Ok(Arc::clone(shared)),
+    }
+}
+
+fn table_of(routes: &[RoutePlan]) -> Result<Table, ConfigError> {
+    let mut table = Table::new();
+    for (index, route) in routes.iter().enumerate() {
+        for target in &route.targets {
+            table.insert(target, index).map_err(|owner| {
+                let message = format!(
+                    "the target {} is given twice, first to route {}; give it once, and for a copy to two projects write `DSN1|DSN2`",
+                    quoted(target),
+                    quoted(&routes[owner].name),
+                );
+                ConfigError::for_route(&route.name, message)
+            })?;
+        }
+    }
+    Ok(table)
+}
+
+fn check_claims(routes: &[RoutePlan]) -> Result<(), ConfigError> {
+    let mut owners = HashMap::new();
+    for route in routes {
+        for claim in &route.claims {
+            let owner = *owners.entry(claim.type_id).or_insert(&route.name);
+            if *owner != route.name {
+                let message = format!(
+                    "`{}` is already claimed by route {}; let one route claim it",
+                    claim.type_name,
+                    quoted(owner)
+                );
+                return Err(ConfigError::for_route(&route.name, message));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Routes that name one DSN share its queue and connections.
+fn check_delivery(routes: &[RoutePlan], written: &[(String, Route)]) -> Result<(), ConfigError> {
+    let mut first_users = HashMap::new();
+    for (index, route) in routes.iter().enumerate() {
+        let Destination::Dsns(dsns) = &route.destination else { continue };
+        for dsn in dsns {
+            let first = *first_users.entry(dsn).or_insert(index);
+            if routes[first].delivery == route.delivery {
+                continue;
+            }
+            let is_set =
+                |name| [first, index].iter().any(|&i| written[i].1.options.last(name).is_some());
+            let suspects: Vec<String> = (DeliverySettings::OPTIONS.iter())
+                .filter(|(name, _)| is_set(name))
+                .map(|(name, _)| format!("`{name}`"))
+                .collect();
+            let message = format!(
+                "it shares the project {dsn} with route {}, but differs in {}; set that alike on both, or as a shared option",
+                quoted(&routes[first].name),
+                suspects.join(" or "),
+            );
+            return Err(ConfigError::for_route(&route.name, message));
+        }
+    }
+    Ok(())
+}

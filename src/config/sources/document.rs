@@ -1,0 +1,146 @@
+//! Gives meaning to the keys of a file or a serde section.
+
+use std::fmt::{self, Display};
+
+use super::{Draft, FALLBACK, route_to};
+use crate::config::options::{self, Options};
+use crate::config::text::{hide_secrets, nearest, quoted};
+use crate::config::{ConfigError, Route, Value};
+
+const TOP_LEVEL_KEYS: [&str; 4] = ["routes", FALLBACK, "inherit", "off"];
+
+/// A parsed document, whatever its format.
+#[derive(Clone)]
+pub(super) enum Node {
+    /// Numbers and booleans too.
+    Text(String),
+    List(Vec<Node>),
+    Table(Vec<Entry>),
+}
+
+#[derive(Clone)]
+pub(super) struct Entry {
+    pub(super) key: String,
+    pub(super) value: Node,
+    /// The file and line.
+    pub(super) origin: Option<String>,
+}
+
+impl Entry {
+    fn error(&self, cause: impl Display) -> ConfigError {
+        ConfigError::new(format_args!("{}: {cause}", quoted(&self.key))).at(self.origin.as_deref())
+    }
+}
+
+/// Reads a document, passing every text value through `expand`.
+pub(super) struct Reader {
+    pub(super) expand: fn(&str) -> Result<String, String>,
+}
+
+impl Reader {
+    pub(super) fn read(&self, entries: &[Entry]) -> Result<Draft, ConfigError> {
+        let mut draft = Draft::default();
+        for entry in entries {
+            let origin = entry.origin.as_deref();
+            match (entry.key.as_str(), &entry.value) {
+                ("routes", Node::Table(routes)) => {
+                    for route in routes {
+                        draft.add(Some(&route.key), self.route(route)?, route.origin.as_deref())?;
+                    }
+                }
+                ("routes", _) => {
+                    return Err(entry.error("takes a table for each route; write `[routes.NAME]`"));
+                }
+                (FALLBACK, _) => draft.add(None, self.route(entry)?, origin)?,
+                ("inherit" | "off", _) => {
+                    for target in self.value(entry)?.list().map_err(|cause| entry.error(cause))? {
+                        draft.add(Some(&target), route_to(&entry.key, origin), origin)?;
+                    }
+                }
+                _ => self.option(entry, &mut draft.shared, &TOP_LEVEL_KEYS)?,
+            }
+        }
+        Ok(draft)
+    }
+
+    /// A table of options, or the destination alone.
+    fn route(&self, entry: &Entry) -> Result<Route, ConfigError> {
+        let mut route = Route::unset();
+        let read = match &entry.value {
+            Node::Table(options) => options.iter().try_for_each(|option| {
+                if TOP_LEVEL_KEYS.contains(&option.key.as_str()) {
+                    return Err(option
+                        .error("this belongs at the top level; move it before the first table"));
+                }
+                self.option(option, &mut route.options, &[])
+            }),
+            _ => {
+                self.value(entry).map(|dsn| route.options.set("dsn", dsn, entry.origin.as_deref()))
+            }
+        };
+        read.map(|()| route).map_err(|error| error.in_route(&entry.key))
+    }
+
+    fn option(
+        &self,
+        entry: &Entry,
+        options: &mut Options,
+        other_keys: &[&'static str],
+    ) -> Result<(), ConfigError> {
+        let Some(name) = options::names().find(|name| *name == entry.key) else {
+            let known = options::names().chain(other_keys.iter().copied());
+            let (nearest, _) = nearest(&entry.key, known).unwrap_or_default();
+            return Err(
+                entry.error(format_args!("there is no such key; the nearest is `{nearest}`"))
+            );
+        };
+        options.set(name, self.value(entry)?, entry.origin.as_deref());
+        Ok(())
+    }
+
+    fn value(&self, entry: &Entry) -> Result<Value, ConfigError> {
+        let value = match &entry.value {
+            Node::Text(text) => (self.expand)(text).map(Value::Text),
+            Node::List(list) => {
+                list.iter().map(|node| self.text(node)).collect::<Result<_, _>>().map(Value::List)
+            }
+            Node::Table(entries) => self.pairs("", entries).map(Value::Pairs),
+        };
+        value.map_err(|cause| entry.error(cause))
+    }
+
+    fn text(&self, node: &Node) -> Result<String, String> {
+        match node {
+            Node::Text(text) => (self.expand)(text),
+            _ => Err("a list or a table is nested here; write plain values".to_owned()),
+        }
+    }
+
+    /// TOML reads the tag `app.tier` as a table in a table, so the dots are put back.
+    fn pairs(&self, prefix: &str, entries: &[Entry]) -> Result<Vec<(String, String)>, String> {
+        let mut pairs = Vec::new();
+        for Entry { key, value, .. } in entries {
+            match value {
+                Node::Table(inner) => pairs.extend(self.pairs(&format!("{prefix}{key}."), inner)?),
+                _ => pairs.push((format!("{prefix}{key}"), self.text(value)?)),
+            }
+        }
+        Ok(pairs)
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Text(text) => fmt::Debug::fmt(&hide_secrets(text), f),
+            Self::List(list) => f.debug_list().entries(list).finish(),
+            Self::Table(entries) => f.debug_list().entries(entries).finish(),
+        }
+    }
+}
+
+impl fmt::Debug for Entry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {:?}", hide_secrets(&self.key), self.value)
+    }
+}

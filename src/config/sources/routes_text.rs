@@ -1,0 +1,27 @@
+//! Reads a routes string: `billing=DSN,acme_*=DSN,sqlx=inherit,noisy=off,DSN`.
+
+use super::{Draft, route_to};
+use crate::config::ConfigError;
+use crate::config::text::{entries, plain_entry_len, unquote};
+
+pub(super) fn read(text: &str, origin: Option<&str>, draft: &mut Draft) -> Result<(), ConfigError> {
+    for (index, entry) in entries(unquote(text), plain_entry_len).map(unquote).enumerate() {
+        let has_dsn = |text: &str| text.contains('@') || text.contains("://");
+        let is_keyword = ["off", "inherit"].iter().any(|word| word.eq_ignore_ascii_case(entry));
+        let (name, destination) = match entry.split_once('=') {
+            Some((name, destination)) if !has_dsn(name) => (Some(unquote(name)), destination),
+            _ if has_dsn(entry) || is_keyword => (None, entry),
+            _ if entry.is_empty() => continue,
+            // The entry is not shown: it may be a key that has lost the rest of its DSN.
+            _ => {
+                let message = format!(
+                    "entry {} of the routes has no destination; write `target=DSN`, `target=inherit` or `target=off`",
+                    index + 1
+                );
+                return Err(ConfigError::new(message).at(origin));
+            }
+        };
+        draft.add(name, route_to(destination, origin), origin)?;
+    }
+    Ok(())
+}

@@ -3,6 +3,12 @@
 pub mod data;
 
 mod config;
+#[cfg(all(
+    feature = "profiling",
+    target_os = "linux",
+    any(target_arch = "x86_64", target_arch = "aarch64")
+))]
+mod profiling;
 mod protocol;
 mod router;
 mod stacktrace;

@@ -20,6 +20,12 @@ pub(crate) mod limits;
 pub(crate) mod log;
 pub(crate) mod metric;
 pub(crate) mod outcome;
+#[cfg(all(
+    feature = "profiling",
+    target_os = "linux",
+    any(target_arch = "x86_64", target_arch = "aarch64")
+))]
+pub(crate) mod profile;
 pub(crate) mod propagation;
 pub(crate) mod session;
 pub(crate) mod span;

@@ -15,7 +15,9 @@ use crate::sys::process::PerProcess;
 #[derive(PartialEq, Eq)]
 pub(super) struct Binary {
     pub(super) addresses: Range<u64>,
-    name: String,
+    pub(super) name: String,
+    /// How far it was moved from the addresses that its file states.
+    pub(super) bias: u64,
     /// `None` without a build id, as Sentry could not match it to a debug file.
     image: Option<Arc<Image>>,
 }
@@ -78,7 +80,8 @@ fn describe(library: &TargetSharedLibrary<'_>) -> Option<Binary> {
         size: end.saturating_sub(address),
         vm_address,
     });
-    Some(Binary { addresses: address..end, name, image: image.map(Arc::new) })
+    let bias = address.wrapping_sub(vm_address);
+    Some(Binary { addresses: address..end, name, bias, image: image.map(Arc::new) })
 }
 
 fn debug_id(id: &SharedLibraryId) -> Option<String> {

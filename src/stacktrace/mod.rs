@@ -5,12 +5,20 @@
 
 mod capture;
 mod images;
-mod loader;
+pub(crate) mod loader;
 mod names;
 mod parse;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 mod recall;
+#[cfg(all(
+    feature = "profiling",
+    target_os = "linux",
+    any(target_arch = "x86_64", target_arch = "aarch64")
+))]
+pub(crate) mod sampled;
 mod source;
+#[cfg(target_os = "linux")]
+mod symbol_table;
 mod symbols;
 mod trim;
 

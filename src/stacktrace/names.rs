@@ -99,27 +99,40 @@ fn enclosing_module(path: &str) -> Option<&str> {
 pub(super) fn infer_modules(frames: &mut [Frame], own_sources: Option<&str>) {
     for index in 0..frames.len() {
         let Frame { module: None, path: Some(path), .. } = &frames[index] else { continue };
-        let same_file = frames.iter().filter(|other| other.path.as_ref() == Some(path));
-        let module = module_of_file(&path.replace('\\', "/"), own_sources)
-            .or_else(|| same_file.filter_map(|other| other.module.clone()).next());
-        frames[index].module = module;
+        let path = path.replace('\\', "/");
+        let Some((package, file)) = split_source(&path) else { continue };
+        let crate_name = if own_sources.and_then(|own| path.strip_prefix(own)) == Some(file) {
+            Some(OWN_CRATE)
+        } else {
+            crate_of_package(package).or_else(|| {
+                let is_in_package = |other: &&Frame| {
+                    let path = other.path.as_deref().unwrap_or_default().replace('\\', "/");
+                    split_source(&path).is_some_and(|(other, _)| other == package)
+                };
+                frames.iter().filter(is_in_package).find_map(|f| f.module.as_deref().map(crate_of))
+            })
+        };
+        frames[index].module = crate_name.map(|crate_name| module_of_file(crate_name, file));
     }
 }
 
-/// Knows the layouts that give a crate's name: the standard library's, a registry's and ours.
-fn module_of_file(path: &str, own_sources: Option<&str>) -> Option<String> {
-    let (crate_name, file) = match own_sources.and_then(|sources| path.strip_prefix(sources)) {
-        Some(file) => (OWN_CRATE, file),
-        None => {
-            let (package, file) = path.strip_suffix(".rs")?.rsplit_once("/src/")?;
-            let (parent, folder) = package.rsplit_once('/')?;
-            let is_library = parent.ends_with("library") && is_standard(folder);
-            (if is_library { folder } else { without_version(folder)? }, file)
-        }
-    };
-    let modules = file.trim_end_matches(".rs").split('/').filter(|&m| m != "mod" && m != "lib");
+/// Splits a Rust file's path at its package's `src` folder.
+fn split_source(path: &str) -> Option<(&str, &str)> {
+    path.rsplit_once("/src/").filter(|_| path.ends_with(".rs"))
+}
+
+/// Knows the folders that give a crate's name: the standard library's and a registry's.
+fn crate_of_package(package: &str) -> Option<&str> {
+    let (parent, folder) = package.rsplit_once('/')?;
+    let is_library = parent.ends_with("library") && is_standard(folder);
+    if is_library { Some(folder) } else { without_version(folder) }
+}
+
+fn module_of_file(crate_name: &str, file: &str) -> String {
+    let is_named = |part: &&str| !matches!(*part, "mod" | "lib" | "main");
+    let modules = file.trim_end_matches(".rs").split('/').filter(is_named);
     let segments: Vec<&str> = std::iter::once(crate_name).chain(modules).collect();
-    Some(segments.join("::").replace('-', "_"))
+    segments.join("::").replace('-', "_")
 }
 
 /// `tracing-core` for `tracing-core-0.1.36`.
@@ -166,9 +179,13 @@ mod tests {
             ("/c/registry/src/index/tracing-core-0.1.36/src/lib.rs", Some("tracing_core")),
             ("/c/registry/src/index/h2-0.4.0-rc.1/src/proto/mod.rs", Some("h2::proto")),
             ("/ours/src/layer/mod.rs", Some("tracing_sentry_router::layer")),
-            ("/app/crates/log/src/lib.rs", None),
+            ("/app/shop/src/pay/card.rs", Some("shop::pay::card")),
+            ("/app/log/src/lib.rs", None),
         ] {
-            assert_eq!(module_of_file(path, Some("/ours/src/")).as_deref(), expected, "{path}");
+            let mut frames = [("shop::main", "/app/shop/src/main.rs"), ("inlined", path)]
+                .map(|(function, path)| frame(Some(function.into()), Some(path.into()), None));
+            infer_modules(&mut frames, Some("/ours/src/"));
+            assert_eq!(frames[1].module.as_deref(), expected, "{path}");
         }
     }
 }

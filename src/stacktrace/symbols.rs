@@ -7,6 +7,8 @@ use std::sync::{Arc, Mutex};
 use once_cell::race::OnceBox;
 
 use super::images::{self, Binary};
+#[cfg(target_os = "linux")]
+use super::symbol_table::SymbolTable;
 use super::{loader, names};
 use crate::protocol::frame::Frame;
 use crate::sys::lock;
@@ -89,6 +91,8 @@ fn look_up(address: usize, binaries: &Arc<[Binary]>) -> Inlined {
         let holder = |binaries| images::holder(binaries, address as u64);
         if holder(&reader.binaries) == holder(binaries) {
             frames = read(address);
+            #[cfg(target_os = "linux")]
+            reader.qualify(frames.first_mut(), address);
             names::infer_modules(&mut frames, reader.own_sources.as_deref());
         }
     }
@@ -124,6 +128,9 @@ struct Reader {
     binaries: Arc<[Binary]>,
     /// This crate's `src` folder, as the debug information spells it.
     own_sources: Option<String>,
+    /// One for each of `binaries`, read if it is ever needed.
+    #[cfg(target_os = "linux")]
+    symbol_tables: Vec<OnceBox<SymbolTable>>,
 }
 
 impl Reader {
@@ -137,8 +144,30 @@ impl Reader {
                 let path = frame.path?.replace('\\', "/");
                 path.strip_suffix("stacktrace/symbols.rs").map(str::to_owned)
             });
-            Box::new(Self { binaries: Arc::clone(binaries), own_sources })
+            Box::new(Self {
+                binaries: Arc::clone(binaries),
+                own_sources,
+                #[cfg(target_os = "linux")]
+                symbol_tables: binaries.iter().map(|_| OnceBox::new()).collect(),
+            })
         })
+    }
+
+    /// Gives the Rust function that holds `address` its full name, if it has only a bare one.
+    #[cfg(target_os = "linux")]
+    fn qualify(&self, frame: Option<&mut Frame>, address: usize) -> Option<()> {
+        let frame = frame.filter(|frame| frame.module.is_none())?;
+        frame.path.as_ref().filter(|path| path.ends_with(".rs"))?;
+        let call = (address as u64).checked_sub(1)?;
+        let index = self.binaries.iter().position(|binary| binary.addresses.contains(&call))?;
+        let table = self.symbol_tables[index].get_or_init(|| {
+            let Binary { name, bias, .. } = &self.binaries[index];
+            // This is the running executable even after a deployment has replaced its file.
+            let path = if index == 0 { "/proc/self/exe" } else { name };
+            Box::new(SymbolTable::read(path, *bias).unwrap_or_default())
+        });
+        *frame = names::frame(Some(table.function_at(call)?), frame.path.take(), frame.line);
+        Some(())
     }
 }
 

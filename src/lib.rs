@@ -16,4 +16,7 @@ mod sys;
 pub mod transport;
 
 pub use config::{Config, ConfigError, ProfileLifecycle, Route, SessionMode, TraceLifecycle};
+pub use protocol::outcome::{Category, Reason};
 pub use router::builder::Builder;
+pub use transport::stats::ProjectStats;
+pub use transport::verify::{VerifyError, VerifyErrorKind};

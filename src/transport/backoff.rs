@@ -1,0 +1,95 @@
+//! Paces a project's requests while its server cannot be reached.
+//!
+//! The pause belongs to the project, not to an envelope: during an outage one request at a time
+//! tests the way, and the rest of the queue keeps its retries.
+
+use std::time::{Duration, Instant};
+
+use crate::sys::random;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+const LONGEST_PAUSE_IN_FLUSH: Duration = Duration::from_secs(1);
+/// After this many failures in a row, the fault is no longer taken for a passing one.
+const ROUNDS_OF_AN_OUTAGE: u32 = 3;
+
+/// Why a request was allowed to start.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Turn {
+    /// Nothing was wrong.
+    Ordinary,
+    /// The pause was over.
+    Retry,
+    /// A flush cut the pause short. It neither uses up a retry nor lengthens the next pause.
+    Hurried,
+}
+
+#[derive(Default)]
+pub(super) struct Backoff {
+    trouble: Option<Trouble>,
+    is_retrying: bool,
+}
+
+struct Trouble {
+    rounds: u32,
+    last_failure: Instant,
+    due: Instant,
+}
+
+impl Backoff {
+    pub(super) fn is_failing(&self) -> bool {
+        self.trouble.is_some()
+    }
+
+    pub(super) fn is_outage(&self) -> bool {
+        self.trouble.as_ref().is_some_and(|trouble| trouble.rounds >= ROUNDS_OF_AN_OUTAGE)
+    }
+
+    /// Allows a request, or says how long to wait before asking again.
+    pub(super) fn take_turn(
+        &mut self,
+        now: Instant,
+        flush_began: Option<Instant>,
+    ) -> Result<Turn, Duration> {
+        let Some(trouble) = &self.trouble else { return Ok(Turn::Ordinary) };
+        if self.is_retrying {
+            return Err(LONGEST_PAUSE);
+        }
+        let start = flush_began.map_or(trouble.due, |began| {
+            let waited = trouble.last_failure.saturating_duration_since(began);
+            let pause = (waited / 4).clamp(FIRST_PAUSE, LONGEST_PAUSE_IN_FLUSH);
+            trouble.due.min(trouble.last_failure + pause)
+        });
+        if now < start {
+            return Err(start - now);
+        }
+        self.is_retrying = true;
+        Ok(if now < trouble.due { Turn::Hurried } else { Turn::Retry })
+    }
+
+    pub(super) fn end_turn(&mut self, turn: Turn) {
+        self.is_retrying &= turn == Turn::Ordinary;
+    }
+
+    pub(super) fn succeed(&mut self) {
+        self.trouble = None;
+    }
+
+    pub(super) fn fail(&mut self, turn: Turn, now: Instant) {
+        match &mut self.trouble {
+            // Requests that were under way together fail together, and count once.
+            Some(trouble) if turn != Turn::Retry => trouble.last_failure = now,
+            trouble => {
+                let rounds = trouble.as_ref().map_or(0, |trouble| trouble.rounds);
+                let pause = doubled(FIRST_PAUSE, rounds).min(LONGEST_PAUSE);
+                let due = now + pause.mul_f64(0.5 + random::fraction() / 2.0);
+                *trouble =
+                    Some(Trouble { rounds: rounds.saturating_add(1), last_failure: now, due });
+            }
+        }
+    }
+}
+
+pub(super) fn doubled(pause: Duration, times: u32) -> Duration {
+    pause.saturating_mul(2u32.saturating_pow(times))
+}

@@ -1,0 +1,110 @@
+//! Counts what a project sent and dropped, and which drops Sentry has yet to hear of.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use crate::protocol::envelope::{Envelope, Item};
+use crate::protocol::json::object_bytes;
+use crate::protocol::outcome::{Category, Reason};
+use crate::protocol::time::Timestamp;
+
+pub(super) const CATEGORIES: usize = Category::ALL.len();
+pub(super) const REASONS: usize = Reason::ALL.len();
+
+/// A number for each category.
+pub(super) type Tally = [u64; CATEGORIES];
+
+/// A [`Tally`] that needs no lock. It wraps, as it may hold numbers read from damaged files.
+#[derive(Default)]
+pub(super) struct Counters([AtomicU64; CATEGORIES]);
+
+impl Counters {
+    #[inline]
+    pub(super) fn add(&self, quantities: &[(Category, u64)]) {
+        for &(category, quantity) in quantities {
+            self.0[category as usize].fetch_add(quantity, SeqCst);
+        }
+    }
+
+    pub(super) fn subtract(&self, quantities: &[(Category, u64)]) {
+        for &(category, quantity) in quantities {
+            self.0[category as usize].fetch_sub(quantity, SeqCst);
+        }
+    }
+
+    fn get(&self, category: Category) -> u64 {
+        self.0[category as usize].load(SeqCst)
+    }
+
+    pub(super) fn read(&self) -> Tally {
+        self.0.each_ref().map(|count| count.load(Relaxed))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Ledger {
+    pub(super) sent: Counters,
+    pub(super) spooled: Counters,
+    dropped: [Counters; REASONS],
+    reported: [Counters; REASONS],
+}
+
+impl Ledger {
+    #[inline]
+    pub(super) fn discard(&self, reason: Reason, quantities: &[(Category, u64)]) {
+        self.dropped[reason as usize].add(quantities);
+    }
+
+    /// Counts what was answered with 429. The server counts that itself, so it is not reported.
+    pub(super) fn discard_unreported(&self, quantities: &[(Category, u64)]) {
+        self.reported[Reason::RateLimitBackoff as usize].add(quantities);
+        self.discard(Reason::RateLimitBackoff, quantities);
+    }
+
+    pub(super) fn dropped(&self) -> [Tally; REASONS] {
+        self.dropped.each_ref().map(Counters::read)
+    }
+
+    fn unreported(&self) -> impl Iterator<Item = (Reason, Category, u64)> {
+        Reason::ALL.iter().flat_map(move |&reason| {
+            Category::ALL.iter().filter_map(move |&category| {
+                let dropped = self.dropped[reason as usize].get(category);
+                let new = dropped.saturating_sub(self.reported[reason as usize].get(category));
+                (new > 0).then_some((reason, category, new))
+            })
+        })
+    }
+
+    pub(super) fn has_unreported(&self) -> bool {
+        self.unreported().next().is_some()
+    }
+
+    /// The drops that no accepted report has covered. Only one report may be under way at a time.
+    pub(super) fn report(&self) -> Report {
+        Report(self.unreported().collect())
+    }
+
+    pub(super) fn mark_reported(&self, report: &Report) {
+        for &(reason, category, quantity) in &report.0 {
+            self.reported[reason as usize].add(&[(category, quantity)]);
+        }
+    }
+}
+
+/// A client report.
+pub(super) struct Report(Vec<(Reason, Category, u64)>);
+
+impl Report {
+    pub(super) fn envelope(&self) -> Option<Envelope> {
+        let payload = object_bytes(|report| {
+            report.field("timestamp", Timestamp::now());
+            report.objects("discarded_events", &self.0, |entry, (reason, category, quantity)| {
+                entry.field("reason", reason.name());
+                entry.field("category", category.name());
+                entry.field("quantity", quantity);
+            });
+        });
+        (!self.0.is_empty())
+            .then(|| Item::new("client_report", Vec::new(), &payload, |_| {}).into())
+    }
+}

@@ -1,0 +1,70 @@
+//! What one process knows of a project's folder in the spool.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::Instant;
+
+use super::format::Name;
+use crate::transport::job::Priority;
+use crate::transport::ledger::Ledger;
+
+/// What a file costs on a common file system. Counting so also bounds the number of files.
+pub(super) fn size_on_disk(length: u64) -> u64 {
+    length.max(1).div_ceil(4096).saturating_mul(4096)
+}
+
+#[derive(Default)]
+pub(super) struct Index {
+    /// Files to send, with their sizes: by priority, then oldest first.
+    waiting: [VecDeque<(Name, u64)>; 2],
+    /// The sizes of files that this process has in memory too, or is done with and cannot remove.
+    held: HashMap<String, u64>,
+    waiting_bytes: [u64; 2],
+    held_bytes: u64,
+    pub(super) scanned: Option<Instant>,
+    pub(super) written_since_scan: u64,
+}
+
+impl Index {
+    pub(super) fn bytes(&self) -> u64 {
+        self.held_bytes + self.waiting_bytes.iter().sum::<u64>()
+    }
+
+    /// The bytes that a new file of this priority cannot push out.
+    pub(super) fn bytes_safe_from(&self, priority: Priority) -> u64 {
+        let urgent = self.waiting_bytes[Priority::Urgent as usize];
+        self.held_bytes + if priority == Priority::Bulk { urgent } else { 0 }
+    }
+
+    pub(super) fn push(&mut self, name: Name, size: u64, ledger: &Ledger) {
+        let priority = Priority::of(&name.quantities) as usize;
+        ledger.spooled.add(&name.quantities);
+        self.waiting_bytes[priority] += size;
+        self.waiting[priority].push_back((name, size));
+    }
+
+    /// The oldest waiting file of the first priority that has one.
+    pub(super) fn pop(&mut self, order: [Priority; 2], ledger: &Ledger) -> Option<(Name, u64)> {
+        order.into_iter().find_map(|priority| {
+            let (name, size) = self.waiting[priority as usize].pop_front()?;
+            self.waiting_bytes[priority as usize] -= size;
+            ledger.spooled.subtract(&name.quantities);
+            Some((name, size))
+        })
+    }
+
+    pub(super) fn hold(&mut self, name: &Name, size: u64) {
+        self.held_bytes += size;
+        self.held.insert(name.text.clone(), size);
+    }
+
+    pub(super) fn is_held(&self, name: &Name) -> bool {
+        self.held.contains_key(&name.text)
+    }
+
+    /// Returns the file's size.
+    pub(super) fn let_go(&mut self, name: &Name) -> u64 {
+        let size = self.held.remove(&name.text).unwrap_or_default();
+        self.held_bytes -= size;
+        size
+    }
+}

@@ -1,0 +1,271 @@
+//! Keeps a project's envelopes on disk, one to a file, until the server has answered for them.
+//!
+//! No process owns a file. Whoever sends one locks it for that request and removes it afterwards,
+//! so processes can share a folder and a dead one leaves nothing to clean up. Only background
+//! threads come here.
+
+mod files;
+mod format;
+mod index;
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use self::files::{Exclusive, UNFINISHED};
+use self::format::{MAX_ENVELOPE_BYTES, Name};
+use self::index::{Index, size_on_disk};
+use super::job::Priority::{self, Bulk, Urgent};
+use super::ledger::Ledger;
+use super::parcel::{Packer, Parcel};
+use crate::config::DeliverySettings;
+use crate::config::dsn::Dsn;
+use crate::protocol::outcome::Reason;
+use crate::protocol::time::Timestamp;
+use crate::sys::diagnostics::WarnOnce;
+use crate::sys::process::PerProcess;
+use crate::sys::{lock, stable_hash};
+
+/// A busy project looks this often for what other processes have left.
+const SCAN_INTERVAL: Duration = Duration::from_secs(60);
+/// It also looks after writing this share of the bound, which limits how far several overshoot it.
+const SCANS_PER_FILLING: u64 = 16;
+/// An unfinished file of this age has lost its writer.
+const ABANDONED_AFTER: Duration = Duration::from_secs(10 * 60);
+const LOCK_POLL: Duration = Duration::from_millis(20);
+
+/// Whether a parcel has a file.
+#[derive(Default)]
+pub(super) enum OnDisk {
+    #[default]
+    No,
+    As(Name),
+    /// Its fate is decided, so it must not be written.
+    NeverAgain,
+}
+
+/// The right to send a parcel.
+pub(super) enum Claim {
+    Granted {
+        _lock: Option<Exclusive>,
+    },
+    /// Another process has dealt with its file.
+    Taken,
+}
+
+pub(super) struct Spool {
+    folder: PathBuf,
+    project: String,
+    max_bytes: u64,
+    max_age: Duration,
+    lock_timeout: Duration,
+    index: PerProcess<Mutex<Index>>,
+    has_evicted: AtomicBool,
+    unusable: WarnOnce,
+}
+
+impl Spool {
+    /// `None` if the spool is off. It does not touch the disk.
+    pub(super) fn new(dsn: &Dsn, settings: &DeliverySettings) -> Option<Self> {
+        let root = settings.spool_dir.as_ref()?;
+        // The key is left out, so that what was spooled outlives a change of key.
+        let project = dsn.to_string();
+        let folder =
+            root.join(format!("{}-{:016x}", dsn.project_id, stable_hash(project.as_bytes())));
+        Some(Self {
+            // A daemon changes its directory after it starts.
+            folder: std::path::absolute(&folder).unwrap_or(folder),
+            project,
+            max_bytes: settings.spool_max_bytes as u64,
+            max_age: settings.spool_max_age,
+            lock_timeout: settings.request_timeout,
+            index: PerProcess::default(),
+            has_evicted: AtomicBool::new(false),
+            unusable: WarnOnce::new(),
+        })
+    }
+
+    /// Gives the parcel a file, which is not sent from disk until [`Self::release`]. False if the
+    /// parcel is in memory alone.
+    pub(super) fn save(&self, parcel: &Parcel, ledger: &Ledger) -> bool {
+        let mut on_disk = lock(&parcel.on_disk);
+        if let OnDisk::No = *on_disk {
+            let Ok(Some(name)) = self.write(parcel, ledger).inspect_err(|e| self.warn(e)) else {
+                return false;
+            };
+            *on_disk = OnDisk::As(name);
+        }
+        true
+    }
+
+    /// `None` if there is no room.
+    fn write(&self, parcel: &Parcel, ledger: &Ledger) -> io::Result<Option<Name>> {
+        let name = Name::new(parcel.quantities());
+        let bytes = format::write(&self.project, parcel);
+        let size = size_on_disk(bytes.len() as u64);
+        let mut index = self.current_index(ledger)?;
+        if index.bytes_safe_from(Priority::of(&name.quantities)) + size > self.max_bytes {
+            return Ok(None);
+        }
+        self.evict_down_to(self.max_bytes - size, &mut index, ledger);
+        files::write_new(&self.folder, &name.text, &bytes).or_else(|error| {
+            if error.kind() != ErrorKind::NotFound {
+                return Err(error);
+            }
+            // Something cleans temporary folders.
+            files::make_private_folder(&self.folder)?;
+            files::write_new(&self.folder, &name.text, &bytes)
+        })?;
+        index.hold(&name, size);
+        index.written_since_scan += size;
+        Ok(Some(name))
+    }
+
+    fn evict_down_to(&self, bytes: u64, index: &mut Index, ledger: &Ledger) {
+        while index.bytes() > bytes
+            && let Some((name, _)) = index.pop([Bulk, Urgent], ledger)
+        {
+            self.discard(&name, ledger);
+            self.has_evicted.store(true, Relaxed);
+        }
+    }
+
+    /// Whether a file was pushed out since the last call.
+    pub(super) fn take_evicted(&self) -> bool {
+        self.has_evicted.swap(false, Relaxed)
+    }
+
+    /// Leaves a saved parcel to be sent from its file.
+    pub(super) fn release(&self, parcel: &Parcel, ledger: &Ledger) {
+        if let Some(name) = detach(parcel) {
+            let mut index = lock(self.index.get());
+            let size = index.let_go(&name);
+            index.push(name, size, ledger);
+        }
+    }
+
+    /// Removes the file of a parcel whose fate is decided.
+    pub(super) fn remove(&self, parcel: &Parcel) {
+        let Some(name) = detach(parcel) else { return };
+        match fs::remove_file(self.folder.join(&name.text)) {
+            // It stays held, so that this run does not send it again.
+            Err(error) if error.kind() != ErrorKind::NotFound => self.warn(&error),
+            _ => _ = lock(self.index.get()).let_go(&name),
+        }
+    }
+
+    /// Locks the parcel's file, if it has one. If another process is sending it, waits for that.
+    pub(super) fn claim(&self, parcel: &Parcel) -> Claim {
+        let path = match &*lock(&parcel.on_disk) {
+            OnDisk::As(name) => self.folder.join(&name.text),
+            _ => return Claim::Granted { _lock: None },
+        };
+        let began = Instant::now();
+        loop {
+            match Exclusive::open(&path).map_err(|error| error.kind()) {
+                Err(ErrorKind::WouldBlock) if began.elapsed() < self.lock_timeout => {
+                    std::thread::sleep(LOCK_POLL);
+                }
+                Err(ErrorKind::NotFound) if self.folder.exists() => {
+                    self.remove(parcel);
+                    return Claim::Taken;
+                }
+                opened => return Claim::Granted { _lock: opened.ok() },
+            }
+        }
+    }
+
+    /// Locks and reads the next file to send. The caller must release or remove the parcel.
+    pub(super) fn take_next(
+        &self,
+        packer: &mut Option<Packer>,
+        ledger: &Ledger,
+    ) -> Option<(Parcel, Exclusive)> {
+        loop {
+            let mut index = self.current_index(ledger).inspect_err(|e| self.warn(e)).ok()?;
+            let (name, size) = index.pop([Urgent, Bulk], ledger)?;
+            // Whatever cannot be opened now is another's, or is found again by a later scan.
+            let Ok(file) = Exclusive::open(&self.folder.join(&name.text)) else { continue };
+            index.hold(&name, size);
+            drop(index);
+            if !self.is_expired(&name)
+                && let Some(parcel) =
+                    format::read(&self.project, &file.0, packer.get_or_insert_default())
+            {
+                *lock(&parcel.on_disk) = OnDisk::As(name);
+                return Some((parcel, file));
+            }
+            self.discard(&name, ledger);
+            lock(self.index.get()).let_go(&name);
+        }
+    }
+
+    fn current_index(&self, ledger: &Ledger) -> io::Result<MutexGuard<'_, Index>> {
+        let mut index = lock(self.index.get());
+        if index.scanned.is_none_or(|scanned| scanned.elapsed() > SCAN_INTERVAL)
+            || index.written_since_scan > self.max_bytes / SCANS_PER_FILLING
+        {
+            self.scan(&mut index, ledger)?;
+        }
+        Ok(index)
+    }
+
+    /// Files with other names, such as those of a later version, are left alone.
+    fn scan(&self, index: &mut Index, ledger: &Ledger) -> io::Result<()> {
+        files::make_private_folder(&self.folder)?;
+        let mut found = Vec::new();
+        for entry in fs::read_dir(&self.folder)?.flatten() {
+            let Ok(text) = entry.file_name().into_string() else { continue };
+            let Some(name) = Name::parse(text.trim_end_matches(UNFINISHED)) else { continue };
+            if index.is_held(&name) {
+                continue;
+            }
+            let Some(file) = entry.metadata().ok().filter(fs::Metadata::is_file) else { continue };
+            if name.text != text {
+                if Timestamp::now().since(name.written) > ABANDONED_AFTER {
+                    self.discard(&Name { text, ..name }, ledger);
+                }
+            } else if self.is_expired(&name) || file.len() > MAX_ENVELOPE_BYTES {
+                self.discard(&name, ledger);
+            } else {
+                found.push((name, size_on_disk(file.len())));
+            }
+        }
+        found.sort_by_key(|(name, _)| name.written);
+        while index.pop([Urgent, Bulk], ledger).is_some() {}
+        found.into_iter().for_each(|(name, size)| index.push(name, size, ledger));
+        self.evict_down_to(self.max_bytes, index, ledger);
+        (index.scanned, index.written_since_scan) = (Some(Instant::now()), 0);
+        Ok(())
+    }
+
+    fn is_expired(&self, name: &Name) -> bool {
+        Timestamp::now().since(name.written) > self.max_age
+    }
+
+    /// Of several processes, the one that removes a file counts it.
+    fn discard(&self, name: &Name, ledger: &Ledger) {
+        if fs::remove_file(self.folder.join(&name.text)).is_ok() {
+            ledger.discard(Reason::CacheOverflow, &name.quantities);
+        }
+    }
+
+    fn warn(&self, error: &io::Error) {
+        self.unusable.warn(format_args!(
+            "cannot use the spool folder {} ({error}); sending goes on from memory. Free some \
+             space there, or set `spool_dir` to a folder that this user can write",
+            self.folder.display()
+        ));
+    }
+}
+
+fn detach(parcel: &Parcel) -> Option<Name> {
+    match std::mem::replace(&mut *lock(&parcel.on_disk), OnDisk::NeverAgain) {
+        OnDisk::As(name) => Some(name),
+        _ => None,
+    }
+}

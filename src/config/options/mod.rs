@@ -33,13 +33,17 @@ pub(super) trait Group: Clone + Default {
 }
 
 pub(super) fn names() -> impl Iterator<Item = &'static str> {
+    all().map(|(name, _)| name)
+}
+
+fn all() -> impl Iterator<Item = (&'static str, Option<&'static str>)> {
     let groups = [
         RouteSettings::OPTIONS,
         Settings::OPTIONS,
         DeliverySettings::OPTIONS,
         RouterSettings::OPTIONS,
     ];
-    groups.into_iter().flatten().map(|&(name, _)| name)
+    groups.into_iter().flatten().copied()
 }
 
 /// The values given for one route, or for all, in the order in which they apply.
@@ -104,5 +108,33 @@ impl fmt::Debug for Options {
             };
         }
         map.finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_options_page_lists_every_option_with_its_variable_and_default() {
+        let rows =
+            include_str!("../../../docs/options.md").lines().filter(|row| row.starts_with("| `"));
+        let mut listed: Vec<_> = rows
+            .map(|row| {
+                let cells: Vec<&str> = row[2..].split(" | ").collect();
+                // A default that is not a value, such as the host name, is in plain words.
+                let default = cells[3].strip_prefix('`').and_then(|cell| cell.strip_suffix('`'));
+                (cells[0].trim_matches('`'), cells[1].trim_matches('`').to_owned(), default)
+            })
+            .collect();
+        let mut declared: Vec<_> = all()
+            .map(|(name, default)| {
+                let route = if RouteSettings::has(name) { "__NAME" } else { "" };
+                (name, format!("SENTRY_{}{route}", name.to_uppercase()), default)
+            })
+            .collect();
+        listed.sort();
+        declared.sort();
+        assert_eq!(listed, declared);
     }
 }

@@ -64,7 +64,7 @@ impl Plan {
         check_delivery(&resolved, &routes)?;
         Ok(Self {
             fallback: resolved.iter().position(|route| route.name == FALLBACK),
-            table: table_of(&resolved)?,
+            table: table_of(&resolved, &routes)?,
             routes: resolved,
             settings,
         })
@@ -92,14 +92,13 @@ impl<'a> Defaults<'a> {
     }
 
     fn resolve(&mut self, name: &str, route: &Route) -> Result<RoutePlan, ConfigError> {
-        let options = &route.options;
+        let (options, origin) = (&route.options, route.origin.as_deref());
         if let Some(given) = options.first_of::<RouterSettings>() {
             return Err(given.error(
                 "this holds for the whole router; set it at the top level, before any table",
             ));
         }
         let Some(dsn) = options.last("dsn") else {
-            let origin = options.iter().next().and_then(|given| given.origin.as_deref());
             let message = "it has no destination; give it a `dsn`, or correct the route's name";
             return Err(ConfigError::new(message).at(origin));
         };
@@ -113,8 +112,7 @@ impl<'a> Defaults<'a> {
             Some(targets) => targets,
             None if name == FALLBACK => Vec::new(),
             None => vec![table::normalise(name).map_err(|cause| {
-                ConfigError::new(format_args!("{cause}, or set `targets`"))
-                    .at(dsn.origin.as_deref())
+                ConfigError::new(format_args!("{cause}, or set `targets`")).at(origin)
             })?],
         };
 
@@ -162,7 +160,7 @@ fn overridden<G: Group>(shared: &Arc<G>, own: &Options) -> Result<Arc<G>, Config
     }
 }
 
-fn table_of(routes: &[RoutePlan]) -> Result<Table, ConfigError> {
+fn table_of(routes: &[RoutePlan], written: &[(String, Route)]) -> Result<Table, ConfigError> {
     let mut table = Table::new();
     for (index, route) in routes.iter().enumerate() {
         for target in &route.targets {
@@ -172,8 +170,8 @@ fn table_of(routes: &[RoutePlan]) -> Result<Table, ConfigError> {
                     quoted(target),
                     quoted(&routes[owner].name),
                 );
-                ConfigError::for_route(&route.name, message)
-            })?;
+                ConfigError::for_route(&route.name, message).at(written[index].1.origin.as_deref())
+})?;
         }
     }
     Ok(table)

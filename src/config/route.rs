@@ -29,6 +29,8 @@ pub struct Route {
     pub(super) options: Options,
     pub(super) claims: Vec<Claim>,
     pub(super) hooks: Hooks,
+    /// The file and line, or the variable, that last named it.
+    pub(super) origin: Option<String>,
 }
 
 /// An error type that a route owns.
@@ -59,7 +61,12 @@ impl Route {
 
     /// A route without even a destination, for a source that gives only some options.
     pub(super) fn unset() -> Self {
-        Self { options: Options::default(), claims: Vec::new(), hooks: Hooks::default() }
+        Self {
+            options: Options::default(),
+            claims: Vec::new(),
+            hooks: Hooks::default(),
+            origin: None,
+        }
     }
 
     /// Sends errors of type `E` here, whichever crate logs them.

@@ -52,10 +52,10 @@ pub(crate) struct Options(Vec<Given>);
 
 #[derive(Clone)]
 pub(super) struct Given {
-    pub(super) name: &'static str,
-    pub(super) value: Value,
+    name: &'static str,
+    value: Value,
     /// The file and line, or the variable.
-    pub(super) origin: Option<String>,
+    origin: Option<String>,
 }
 
 impl Options {
@@ -68,10 +68,6 @@ impl Options {
 
     pub(super) fn append(&mut self, later: Self) {
         self.0.extend(later.0);
-    }
-
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Given> {
-        self.0.iter()
     }
 
     pub(super) fn last(&self, name: &str) -> Option<&Given> {

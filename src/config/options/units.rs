@@ -166,3 +166,48 @@ pub(super) fn statuses(value: &Value) -> Result<Vec<RangeInclusive<u16>>, String
     };
     value.list()?.iter().map(|entry| read(entry).ok_or_else(|| invalid(entry))).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn text(text: &str) -> Value {
+        Value::Text(text.to_owned())
+    }
+
+    #[test]
+    fn units_have_their_usual_values() {
+        for (written, millis) in [
+            ("0", 0),
+            ("250ms", 250),
+            ("1.5 S", 1_500),
+            (".5m", 30_000),
+            ("2 hours", 7_200_000),
+            ("5d", 432_000_000),
+        ] {
+            assert_eq!(duration(&text(written)), Ok(Duration::from_millis(millis)), "{written}");
+        }
+        for (written, size) in [
+            ("1_000", 1_000),
+            ("2kB", 2_000),
+            ("2 KiB", 2_048),
+            ("1.5Mi", 1_572_864),
+            ("1 GB", 1_000_000_000),
+        ] {
+            assert_eq!(bytes(&text(written)), Ok(size), "{written}");
+        }
+        assert_eq!(
+            ["25 %", "0.25", "25e-2"].map(|written| rate(&text(written))),
+            [Ok(0.25), Ok(0.25), Ok(0.25)]
+        );
+        assert_eq!(statuses(&text("429, 5xx, 400-403")), Ok(vec![429..=429, 500..=599, 400..=403]));
+        let five_a_minute = Quota { count: 5, period: Duration::from_secs(60) };
+        assert_eq!(quota(&text("5 / min")), Ok(Some(five_a_minute)));
+    }
+
+    #[test]
+    fn a_duration_from_code_keeps_its_nanoseconds() {
+        let given = Duration::new(86_400, 1);
+        assert_eq!(duration(&text(&Value::duration_text(given))), Ok(given));
+    }
+}

@@ -12,6 +12,8 @@ const TOP_LEVEL_KEYS: [&str; 4] = ["routes", FALLBACK, "inherit", "off"];
 /// A parsed document, whatever its format.
 #[derive(Clone)]
 pub(super) enum Node {
+    /// Counts as not given, but as a destination it is an empty one, which does not fall through.
+    Null,
     /// Numbers and booleans too.
     Text(String),
     List(Vec<Node>),
@@ -43,6 +45,7 @@ impl Reader {
         for entry in entries {
             let origin = entry.origin.as_deref();
             match (entry.key.as_str(), &entry.value) {
+                ("routes" | FALLBACK, Node::Null) => {}
                 ("routes", Node::Table(routes)) => {
                     for route in routes {
                         draft.add(Some(&route.key), self.route(route)?, route.origin.as_deref())?;
@@ -94,13 +97,15 @@ impl Reader {
                 entry.error(format_args!("there is no such key; the nearest is `{nearest}`"))
             );
         };
-        options.set(name, self.value(entry)?, entry.origin.as_deref());
+        if name == "dsn" || !matches!(entry.value, Node::Null) {
+            options.set(name, self.value(entry)?, entry.origin.as_deref());
+        }
         Ok(())
     }
 
     fn value(&self, entry: &Entry) -> Result<Value, ConfigError> {
         let value = match &entry.value {
-            Node::Text(text) => (self.expand)(text).map(Value::Text),
+            node @ (Node::Null | Node::Text(_)) => self.text(node).map(Value::Text),
             Node::List(list) => {
                 list.iter().map(|node| self.text(node)).collect::<Result<_, _>>().map(Value::List)
             }
@@ -111,6 +116,7 @@ impl Reader {
 
     fn text(&self, node: &Node) -> Result<String, String> {
         match node {
+            Node::Null => Ok(String::new()),
             Node::Text(text) => (self.expand)(text),
             _ => Err("a list or a table is nested here; write plain values".to_owned()),
         }
@@ -132,6 +138,7 @@ impl Reader {
 impl fmt::Debug for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Null => f.write_str("null"),
             Self::Text(text) => fmt::Debug::fmt(&hide_secrets(text), f),
             Self::List(list) => f.debug_list().entries(list).finish(),
             Self::Table(entries) => f.debug_list().entries(entries).finish(),

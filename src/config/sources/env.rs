@@ -63,7 +63,9 @@ pub(super) fn read(earlier: &mut Draft) -> Result<(), ConfigError> {
         }
     }
     for (route, option, value, name) in route_options {
-        draft.route_mut(route).options.set(option, Value::Text(value), Some(name));
+        let route = draft.route_mut(route);
+        route.options.set(option, Value::Text(value), Some(name));
+        route.origin.get_or_insert_with(|| name.clone());
     }
     earlier.merge(draft);
     Ok(())

@@ -123,7 +123,8 @@ impl Draft {
                 "it is given twice; give it once, and for a copy to two projects write `DSN1|DSN2`"
             }
             _ => {
-                *self.route_mut(name.unwrap_or(FALLBACK)) = route;
+                *self.route_mut(name.unwrap_or(FALLBACK)) =
+                    Route { origin: origin.map(str::to_owned), ..route };
                 return Ok(());
             }
         };
@@ -146,7 +147,9 @@ impl Draft {
     fn merge(&mut self, later: Self) {
         self.shared.append(later.shared);
         for (name, route) in later.routes {
-            self.route_mut(&name).options.append(route.options);
+            let merged = self.route_mut(&name);
+            merged.options.append(route.options);
+            merged.origin = route.origin;
         }
     }
 }

@@ -44,11 +44,11 @@ impl Config {
 
 impl<'de> Deserialize<'de> for Config {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let entries = match Option::<Node>::deserialize(deserializer)? {
-            Some(Node::Table(entries)) => entries,
-            None => Vec::new(),
+        let entries = match Node::deserialize(deserializer)? {
+            Node::Table(entries) => entries,
+            Node::Null => Vec::new(),
             // Serde's own message would show the value, which is likely a DSN.
-            Some(_) => {
+            _ => {
                 return Err(de::Error::custom("expected a table of Sentry routes and options"));
             }
         };
@@ -91,11 +91,21 @@ impl<'de> Visitor<'de> for NodeVisitor {
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Node, A::Error> {
         let mut entries = Vec::new();
-        while let Some((key, value)) = map.next_entry::<String, Option<Node>>()? {
-            // A null DSN is an empty one: its route must not fall through to the fallback.
-            let value = value.or_else(|| (key == "dsn").then(|| Node::Text(String::new())));
-            entries.extend(value.map(|value| Entry { key, value, origin: None }));
+        while let Some((key, value)) = map.next_entry()? {
+            entries.push(Entry { key, value, origin: None });
         }
         Ok(Node::Table(entries))
+    }
+
+    fn visit_unit<E>(self) -> Result<Node, E> {
+        Ok(Node::Null)
+    }
+
+    fn visit_none<E>(self) -> Result<Node, E> {
+        Ok(Node::Null)
+    }
+
+    fn visit_some<D: Deserializer<'de>>(self, value: D) -> Result<Node, D::Error> {
+        Node::deserialize(value)
     }
 }

@@ -93,8 +93,8 @@ impl Flushes {
     }
 
     /// Whether a waiting thread is worth waking.
-    pub(super) fn may_be_over(&self, is_outage: bool) -> bool {
-        self.waiting.iter().any(|flush| flush.remaining == 0 || flush.is_shutdown && is_outage)
+    pub(super) fn may_be_over(&self) -> bool {
+        self.waiting.iter().any(|flush| flush.remaining == 0)
     }
 }
 
@@ -166,11 +166,12 @@ impl Project {
             };
             let is_sent = flush.remaining == 0 && state.is_spool_drained();
             let is_reported = flush.report <= state.flushes.reports_answered;
-            let is_safe = flush.remaining == 0 || self.is_all_saved(&state, flush);
+
             let can_leave_it =
-                flush.is_shutdown && self.spool.is_some() && is_safe && state.backoff.is_outage();
+                flush.is_shutdown && flush.remaining == 0 && state.backoff.is_outage();
             let left = deadline.saturating_duration_since(Instant::now());
             if is_sent && is_reported || can_leave_it || left.is_zero() {
+                let is_safe = flush.remaining == 0 || self.is_all_saved(&state, flush);
                 let (losses, told) = (flush.losses, flush.losses_told_before);
                 state.flushes.losses_told = state.flushes.losses_told.max(losses);
                 break Ending { is_delivered: is_sent && losses == told, is_at_risk: !is_safe };

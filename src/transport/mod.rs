@@ -10,6 +10,9 @@ mod endpoint;
 mod exchange;
 mod flush;
 mod http;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod invariants;
 mod job;
 mod ledger;
 mod limits;

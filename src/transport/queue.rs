@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Job;
 use super::job::Priority::{self, Bulk, Urgent};
@@ -13,6 +13,8 @@ use crate::protocol::outcome::Quantities;
 
 /// Charged for each entry on top of its data: its place in a list, and its allocations.
 const OVERHEAD: usize = 384;
+/// Without this a long queue for a dead server would keep its memory and thread for weeks.
+pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(60 * 60);
 
 /// An entry's share of the queue, which it keeps while it is being encoded or sent.
 pub(super) struct Slot {

@@ -10,14 +10,11 @@ use super::endpoint::Outcome;
 use super::http::Connections;
 use super::job::Priority;
 use super::parcel::{Packer, Parcel, Part, total};
-use super::queue::Ready;
-use super::spool::Claim;
+use super::queue::{LONGEST_WAIT, Ready};
 use super::state::{LINGER, Locked, State, wait};
 use crate::protocol::outcome::{Quantities, Reason};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(30);
-/// Without this a long queue for a dead server would keep its memory and thread for weeks.
-const LONGEST_WAIT: Duration = Duration::from_secs(60 * 60);
 
 enum Task {
     Send(Ready),
@@ -89,6 +86,7 @@ impl Project {
         if now - last_report >= REPORT_INTERVAL && !state.backoff.is_failing() {
             state.last_report = Some(now);
             state.flushes.request_report();
+            state.has_backlog |= self.spool.is_some();
             self.review_flushes(state);
         }
         if !state.has_something_to_send() {
@@ -151,57 +149,49 @@ impl Project {
     }
 
     fn send(&self, mut ready: Ready, turn: Turn, connections: &Connections) -> Locked<'_> {
-        let parcel = ready.parcel.clone();
-        let mut state = 'tried: {
-            let claim = self.spool.as_ref().map(|spool| spool.claim(&parcel));
-            if let Some(Claim::Taken) = claim {
-                self.debug("another process took an envelope from the spool");
-                let mut state = self.lock();
-                state.settle(&ready.slot, true);
-                break 'tried state;
-            }
-            let attempt = self.attempt(&parcel, connections);
-            let max_retries = self.settings().max_retries;
-            let is_free = turn == Turn::Hurried && max_retries > 0;
-            if attempt.may_retry() && (is_free || ready.retries < max_retries) {
-                drop(claim);
-                ready.retries += u32::from(!is_free);
-                let mut state = self.lock_after(attempt.outcome.as_ref(), turn);
-                // To the back, so that an envelope that always fails holds up no other.
-                state.queue.push_ready(ready);
-                break 'tried self.abandon_old(state);
-            }
-            if attempt.may_retry() {
-                drop(claim);
-                if self.leave_in_spool(&parcel) {
-                    let mut state = self.lock_after(attempt.outcome.as_ref(), turn);
-                    state.has_backlog = true;
-                    state.settle(&ready.slot, true);
-                    break 'tried state;
-                }
-            } else if let Some(spool) = &self.spool {
-                spool.remove(&parcel);
-            }
-            let (mut state, went_well) = self.conclude(&attempt, turn);
-            state.settle(&ready.slot, went_well);
-            state
-        };
-        if let Some(at) = state.in_flight.iter().position(|other| Arc::ptr_eq(other, &parcel)) {
-            state.in_flight.swap_remove(at);
+        let attempt = self.attempt(&ready.parcel, connections);
+        let max_retries = self.settings().max_retries;
+        let is_free = turn == Turn::Hurried && max_retries > 0;
+        if attempt.may_retry() && (is_free || ready.retries < max_retries) {
+            ready.retries += u32::from(!is_free);
+            let mut state = self.lock_after(attempt.outcome.as_ref(), turn);
+            state.land(&ready.parcel);
+            // To the back, so that an envelope that always fails holds up no other.
+            state.queue.push_ready(ready);
+            return self.give_up_waiting(state);
         }
+        let (mut state, went_well) = if attempt.may_retry() && self.leave_in_spool(&ready.parcel) {
+            let mut state = self.lock_after(attempt.outcome.as_ref(), turn);
+            state.has_backlog = true;
+            (self.give_up_waiting(state), true)
+        } else {
+            self.spool.iter().for_each(|spool| spool.remove(&ready.parcel));
+            self.conclude(&attempt, turn)
+        };
+        state.land(&ready.parcel);
+        state.settle(&ready.slot, went_well);
         state
     }
 
-    fn abandon_old<'a>(&'a self, mut state: Locked<'a>) -> Locked<'a> {
-        let Some(cutoff) = Instant::now().checked_sub(LONGEST_WAIT) else { return state };
+    /// After a failure, lets go of parcels that have waited too long. For a shutdown during an
+    /// outage that is all of them, if the spool takes them.
+    fn give_up_waiting<'a>(&'a self, mut state: Locked<'a>) -> Locked<'a> {
+        let is_leaving =
+            self.spool.is_some() && state.flushes.is_shutting_down() && state.backoff.is_outage();
+        let patience = if is_leaving { Duration::ZERO } else { LONGEST_WAIT };
+        let Some(cutoff) = Instant::now().checked_sub(patience) else { return state };
         while let Some(old) = state.queue.pop_older_than(cutoff) {
             drop(state);
             let is_spooled = self.leave_in_spool(&old.parcel);
             state = self.lock();
-            if !is_spooled {
+            if is_spooled {
+                state.has_backlog = true;
+            } else if is_leaving {
+                state.queue.push_ready(old);
+                break;
+            } else {
                 self.shared().ledger.discard(Reason::NetworkError, &old.slot.quantities);
             }
-            state.has_backlog |= is_spooled;
             state.settle(&old.slot, is_spooled);
         }
         state
@@ -216,7 +206,7 @@ impl Project {
     ) -> Locked<'_> {
         let ledger = &self.shared().ledger;
         let mut state = if let Some(spool) = &self.spool
-            && let Some((parcel, claim)) = spool.take_next(packer, ledger)
+            && let Some((parcel, lock)) = spool.take_next(packer, ledger)
         {
             let mut state = self.lock();
             state.has_backlog = true;
@@ -224,14 +214,14 @@ impl Project {
             self.debug("sending an envelope from the spool");
             let attempt = self.attempt(&parcel, connections);
             if attempt.may_retry() {
-                drop(claim);
+                drop(lock);
                 spool.release(&parcel, ledger);
                 let mut state = self.lock_after(attempt.outcome.as_ref(), turn);
                 state.has_backlog = true;
                 state
             } else {
                 spool.remove(&parcel);
-                drop(claim);
+                drop(lock);
                 let (mut state, went_well) = self.conclude(&attempt, turn);
                 if !went_well {
                     state.flushes.lose_from_spool();

@@ -77,6 +77,10 @@ impl State {
         self.flushes.settle(slot.number, went_well);
     }
 
+    pub(super) fn land(&mut self, parcel: &Arc<Parcel>) {
+        self.in_flight.retain(|other| !Arc::ptr_eq(other, parcel));
+    }
+
     pub(super) fn is_spool_drained(&self) -> bool {
         !self.has_backlog && self.replays == 0
     }
@@ -118,7 +122,7 @@ impl Project {
         if state.is_report_wanted() && !self.can_report() {
             state.flushes.answer_report(state.flushes.last_request());
         }
-        if state.flushes.may_be_over(state.backoff.is_outage()) {
+        if state.flushes.may_be_over() {
             self.shared().wake_flush.notify_all();
         }
     }

@@ -8,13 +8,17 @@ use std::path::Path;
 /// Marks a file that is still being written.
 pub(super) const UNFINISHED: &str = ".part";
 
-/// Others see the whole file or none of it.
-pub(super) fn write_new(folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
-    let unfinished = folder.join(format!("{name}{UNFINISHED}"));
+pub(super) fn create_private(path: &Path) -> io::Result<File> {
     let mut options = OpenOptions::new();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    let written = options.write(true).create_new(true).open(&unfinished)?.write_all(bytes);
+    options.write(true).create_new(true).open(path)
+}
+
+/// Others see the whole file or none of it.
+pub(super) fn write_new(folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
+    let unfinished = folder.join(format!("{name}{UNFINISHED}"));
+    let written = create_private(&unfinished)?.write_all(bytes);
     written.and_then(|()| fs::rename(&unfinished, folder.join(name))).inspect_err(|_| {
         let _ = fs::remove_file(&unfinished);
     })
@@ -42,7 +46,7 @@ pub(super) fn make_private_folder(folder: &Path) -> io::Result<()> {
     fs::create_dir_all(folder)
 }
 
-/// An open file that no other sender, in any process, can have at the same time.
+/// An open file that nobody else, in any process, can have at the same time.
 pub(in crate::transport) struct Exclusive(pub(super) File);
 
 impl Exclusive {

@@ -18,23 +18,27 @@ pub(super) const MAX_ENVELOPE_BYTES: u64 = 200 << 20;
 /// nor counting the loss of a damaged file needs the contents.
 #[derive(Clone, Debug)]
 pub(in crate::transport) struct Name {
-    pub(super) text: String,
+    pub(in crate::transport) text: String,
     pub(super) written: Timestamp,
-    pub(super) quantities: Quantities,
+    pub(in crate::transport) quantities: Quantities,
 }
 
 impl Name {
-    pub(super) fn new(quantities: Quantities) -> Self {
+    pub(in crate::transport) fn new(writer: &str, quantities: Quantities) -> Self {
         let written = Timestamp::now();
-        let mut text = format!("{}-{:016x}", written.0, random::u64());
+        let mut text = format!("{}-{writer}{:08x}", written.0, random::u64() as u32);
         text.extend(quantities.iter().map(|(category, count)| format!("-{category}.{count}")));
         Self { text: text + EXTENSION, written, quantities }
     }
 
-    pub(super) fn parse(text: &str) -> Option<Self> {
+    pub(super) fn is_by(&self, writer: &str) -> bool {
+        self.text.split('-').nth(1).is_some_and(|id| id.starts_with(writer))
+    }
+
+    pub(in crate::transport) fn parse(text: &str) -> Option<Self> {
         let mut fields = text.strip_suffix(EXTENSION)?.split('-');
         let written = Timestamp(fields.next()?.parse().ok()?);
-        let _random = fields.next()?;
+        let _id = fields.next()?;
         let quantities = parse_counts(fields)?;
         Some(Self { text: text.to_owned(), written, quantities })
     }
@@ -51,7 +55,7 @@ fn parse_counts<'a>(fields: impl Iterator<Item = &'a str>) -> Option<Quantities>
     Some(quantities)
 }
 
-pub(super) fn write(project: &str, parcel: &Parcel) -> Vec<u8> {
+pub(in crate::transport) fn write(project: &str, parcel: &Parcel) -> Vec<u8> {
     let mut opening = object_bytes(|manifest| {
         manifest.field("project", project);
         manifest.objects("parts", &parcel.parts, |entry, part| {
@@ -66,7 +70,11 @@ pub(super) fn write(project: &str, parcel: &Parcel) -> Vec<u8> {
 }
 
 /// `None` if the file is damaged or belongs to another project.
-pub(super) fn read(project: &str, file: impl Read, packer: &mut Packer) -> Option<Parcel> {
+pub(in crate::transport) fn read(
+    project: &str,
+    file: impl Read,
+    packer: &mut Packer,
+) -> Option<Parcel> {
     let mut plain = Vec::new();
     flate2::read::GzDecoder::new(file).take(MAX_ENVELOPE_BYTES).read_to_end(&mut plain).ok()?;
     let (manifest, envelope) = plain.split_at(plain.iter().position(|&byte| byte == b'\n')?);
@@ -101,6 +109,10 @@ mod tests {
         let parcel = read(PROJECT, FIXTURE, &mut Packer::default()).unwrap();
 
         assert_eq!(unzipped(&write(PROJECT, &parcel)), unzipped(FIXTURE));
-        assert!(Name::new(parcel.quantities()).text.ends_with("-error.1-attachment.5.v1.gz"));
+        assert!(
+            Name::new("00c0ffee", parcel.quantities())
+                .text
+                .ends_with("-error.1-attachment.5.v1.gz")
+        );
     }
 }

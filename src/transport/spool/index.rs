@@ -4,6 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Instant;
 
 use super::format::Name;
+use super::writer::Writer;
 use crate::transport::job::Priority;
 use crate::transport::ledger::Ledger;
 
@@ -20,19 +21,23 @@ pub(super) struct Index {
     held: HashMap<String, u64>,
     waiting_bytes: [u64; 2],
     held_bytes: u64,
+    /// The bytes of files that other running processes are sending from memory.
+    pub(super) others_bytes: u64,
+    /// Present from the first write until no file is held.
+    pub(super) writer: Option<Writer>,
     pub(super) scanned: Option<Instant>,
     pub(super) written_since_scan: u64,
 }
 
 impl Index {
     pub(super) fn bytes(&self) -> u64 {
-        self.held_bytes + self.waiting_bytes.iter().sum::<u64>()
+        self.held_bytes + self.others_bytes + self.waiting_bytes.iter().sum::<u64>()
     }
 
     /// The bytes that a new file of this priority cannot push out.
     pub(super) fn bytes_safe_from(&self, priority: Priority) -> u64 {
         let urgent = self.waiting_bytes[Priority::Urgent as usize];
-        self.held_bytes + if priority == Priority::Bulk { urgent } else { 0 }
+        self.held_bytes + self.others_bytes + if priority == Priority::Bulk { urgent } else { 0 }
     }
 
     pub(super) fn push(&mut self, name: Name, size: u64, ledger: &Ledger) {
@@ -65,6 +70,13 @@ impl Index {
     pub(super) fn let_go(&mut self, name: &Name) -> u64 {
         let size = self.held.remove(&name.text).unwrap_or_default();
         self.held_bytes -= size;
+        self.retire_idle_writer();
         size
+    }
+
+    pub(super) fn retire_idle_writer(&mut self) {
+        if self.held.is_empty() {
+            self.writer = None;
+        }
     }
 }

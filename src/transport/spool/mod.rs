@@ -1,12 +1,12 @@
 //! Keeps a project's envelopes on disk, one to a file, until the server has answered for them.
 //!
-//! No process owns a file. Whoever sends one locks it for that request and removes it afterwards,
-//! so processes can share a folder and a dead one leaves nothing to clean up. Only background
-//! threads come here.
+//! While a process has an envelope in memory too, the file is its own. After that, or once it has
+//! died, any process may send the file, under a lock. Only background threads come here.
 
 mod files;
-mod format;
+pub(super) mod format;
 mod index;
+mod writer;
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -19,12 +19,14 @@ use std::time::{Duration, Instant};
 use self::files::{Exclusive, UNFINISHED};
 use self::format::{MAX_ENVELOPE_BYTES, Name};
 use self::index::{Index, size_on_disk};
+use self::writer::Writer;
 use super::job::Priority::{self, Bulk, Urgent};
 use super::ledger::Ledger;
 use super::parcel::{Packer, Parcel};
+use super::queue::LONGEST_WAIT;
 use crate::config::DeliverySettings;
 use crate::config::dsn::Dsn;
-use crate::protocol::outcome::Reason;
+use crate::protocol::outcome::{Quantities, Reason};
 use crate::protocol::time::Timestamp;
 use crate::sys::diagnostics::WarnOnce;
 use crate::sys::process::PerProcess;
@@ -36,7 +38,8 @@ const SCAN_INTERVAL: Duration = Duration::from_secs(60);
 const SCANS_PER_FILLING: u64 = 16;
 /// An unfinished file of this age has lost its writer.
 const ABANDONED_AFTER: Duration = Duration::from_secs(10 * 60);
-const LOCK_POLL: Duration = Duration::from_millis(20);
+/// A forked child can keep its dead parent's lock alive, so a lock protects no file for longer.
+const OWNED_FOR: Duration = LONGEST_WAIT.saturating_mul(2);
 
 /// Whether a parcel has a file.
 #[derive(Default)]
@@ -48,21 +51,12 @@ pub(super) enum OnDisk {
     NeverAgain,
 }
 
-/// The right to send a parcel.
-pub(super) enum Claim {
-    Granted {
-        _lock: Option<Exclusive>,
-    },
-    /// Another process has dealt with its file.
-    Taken,
-}
-
 pub(super) struct Spool {
     folder: PathBuf,
     project: String,
     max_bytes: u64,
     max_age: Duration,
-    lock_timeout: Duration,
+
     index: PerProcess<Mutex<Index>>,
     has_evicted: AtomicBool,
     unusable: WarnOnce,
@@ -82,7 +76,7 @@ impl Spool {
             project,
             max_bytes: settings.spool_max_bytes as u64,
             max_age: settings.spool_max_age,
-            lock_timeout: settings.request_timeout,
+
             index: PerProcess::default(),
             has_evicted: AtomicBool::new(false),
             unusable: WarnOnce::new(),
@@ -104,25 +98,41 @@ impl Spool {
 
     /// `None` if there is no room.
     fn write(&self, parcel: &Parcel, ledger: &Ledger) -> io::Result<Option<Name>> {
-        let name = Name::new(parcel.quantities());
+        let quantities = parcel.quantities();
         let bytes = format::write(&self.project, parcel);
         let size = size_on_disk(bytes.len() as u64);
         let mut index = self.current_index(ledger)?;
-        if index.bytes_safe_from(Priority::of(&name.quantities)) + size > self.max_bytes {
+        if index.bytes_safe_from(Priority::of(&quantities)) + size > self.max_bytes {
             return Ok(None);
         }
         self.evict_down_to(self.max_bytes - size, &mut index, ledger);
-        files::write_new(&self.folder, &name.text, &bytes).or_else(|error| {
+        let name = self.write_file(&bytes, &quantities, &mut index).or_else(|error| {
             if error.kind() != ErrorKind::NotFound {
                 return Err(error);
             }
             // Something cleans temporary folders.
+            index.writer = None;
             files::make_private_folder(&self.folder)?;
-            files::write_new(&self.folder, &name.text, &bytes)
-        })?;
+            self.write_file(&bytes, &quantities, &mut index)
+        });
+        let name = name.inspect_err(|_| index.retire_idle_writer())?;
         index.hold(&name, size);
         index.written_since_scan += size;
         Ok(Some(name))
+    }
+
+    fn write_file(
+        &self,
+        bytes: &[u8],
+        quantities: &Quantities,
+        index: &mut Index,
+    ) -> io::Result<Name> {
+        let writer = match &mut index.writer {
+            Some(writer) => writer,
+            none => none.insert(Writer::register(&self.folder)?),
+        };
+        let name = Name::new(&writer.id, quantities.clone());
+        files::write_new(&self.folder, &name.text, bytes).map(|()| name)
     }
 
     fn evict_down_to(&self, bytes: u64, index: &mut Index, ledger: &Ledger) {
@@ -158,27 +168,6 @@ impl Spool {
         }
     }
 
-    /// Locks the parcel's file, if it has one. If another process is sending it, waits for that.
-    pub(super) fn claim(&self, parcel: &Parcel) -> Claim {
-        let path = match &*lock(&parcel.on_disk) {
-            OnDisk::As(name) => self.folder.join(&name.text),
-            _ => return Claim::Granted { _lock: None },
-        };
-        let began = Instant::now();
-        loop {
-            match Exclusive::open(&path).map_err(|error| error.kind()) {
-                Err(ErrorKind::WouldBlock) if began.elapsed() < self.lock_timeout => {
-                    std::thread::sleep(LOCK_POLL);
-                }
-                Err(ErrorKind::NotFound) if self.folder.exists() => {
-                    self.remove(parcel);
-                    return Claim::Taken;
-                }
-                opened => return Claim::Granted { _lock: opened.ok() },
-            }
-        }
-    }
-
     /// Locks and reads the next file to send. The caller must release or remove the parcel.
     pub(super) fn take_next(
         &self,
@@ -192,7 +181,7 @@ impl Spool {
             let Ok(file) = Exclusive::open(&self.folder.join(&name.text)) else { continue };
             index.hold(&name, size);
             drop(index);
-            if !self.is_expired(&name)
+            if age(&name) <= self.max_age
                 && let Some(parcel) =
                     format::read(&self.project, &file.0, packer.get_or_insert_default())
             {
@@ -226,25 +215,30 @@ impl Spool {
             }
             let Some(file) = entry.metadata().ok().filter(fs::Metadata::is_file) else { continue };
             if name.text != text {
-                if Timestamp::now().since(name.written) > ABANDONED_AFTER {
+                if age(&name) > ABANDONED_AFTER {
                     self.discard(&Name { text, ..name }, ledger);
                 }
-            } else if self.is_expired(&name) || file.len() > MAX_ENVELOPE_BYTES {
+            } else if age(&name) > self.max_age || file.len() > MAX_ENVELOPE_BYTES {
                 self.discard(&name, ledger);
             } else {
                 found.push((name, size_on_disk(file.len())));
             }
         }
+        // After the listing, so that the writer of no listed file is missed.
+        let writers = Writer::others_alive(&self.folder, index.writer.as_ref())?;
         found.sort_by_key(|(name, _)| name.written);
         while index.pop([Urgent, Bulk], ledger).is_some() {}
-        found.into_iter().for_each(|(name, size)| index.push(name, size, ledger));
+        index.others_bytes = 0;
+        for (name, size) in found {
+            if age(&name) < OWNED_FOR && writers.iter().any(|writer| name.is_by(writer)) {
+                index.others_bytes += size;
+            } else {
+                index.push(name, size, ledger);
+            }
+        }
         self.evict_down_to(self.max_bytes, index, ledger);
         (index.scanned, index.written_since_scan) = (Some(Instant::now()), 0);
         Ok(())
-    }
-
-    fn is_expired(&self, name: &Name) -> bool {
-        Timestamp::now().since(name.written) > self.max_age
     }
 
     /// Of several processes, the one that removes a file counts it.
@@ -261,6 +255,10 @@ impl Spool {
             self.folder.display()
         ));
     }
+}
+
+fn age(name: &Name) -> Duration {
+    Timestamp::now().since(name.written)
 }
 
 fn detach(parcel: &Parcel) -> Option<Name> {

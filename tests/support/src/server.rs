@@ -5,11 +5,12 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
+use std::time::Duration;
 use std::{env, fs, process, thread};
 
-use serde_json::Value;
+use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::{Envelope, PATIENCE};
+use crate::{Envelope, Inbox, PATIENCE};
 
 /// When set, every accepted envelope is also saved in this folder, for the outside judges.
 const SAVE_DIR: &str = "SAVE_ENVELOPES_TO";
@@ -36,6 +37,8 @@ pub enum Reply {
     Status(u16, Vec<(&'static str, String)>),
     /// Closes the connection without a word.
     Hangup,
+    /// Breaks the connection with a TCP reset.
+    Reset,
     /// Says nothing until the client gives up.
     Silence,
     /// Writes these bytes and closes.
@@ -50,9 +53,16 @@ impl Reply {
 }
 
 type Responder = dyn Fn(&Request) -> Reply + Send + Sync;
+type Wrapper = dyn Fn(TcpStream) -> Box<dyn Stream> + Send + Sync;
+
+/// A connection, plain or encrypted.
+pub trait Stream: Read + Write {}
+
+impl<T: Read + Write> Stream for T {}
 
 struct State {
     responder: Box<Responder>,
+    wrapper: Box<Wrapper>,
     projects: Mutex<Vec<String>>,
     accepted: Mutex<Vec<Request>>,
     arrived: Condvar,
@@ -61,6 +71,7 @@ struct State {
 
 /// The server. It stops listening when dropped.
 pub struct FakeSentry {
+    socket: Socket,
     address: SocketAddr,
     state: Arc<State>,
 }
@@ -73,16 +84,43 @@ impl FakeSentry {
 
     /// Starts a server that asks `responder` how to answer each request.
     pub fn replying(responder: impl Fn(&Request) -> Reply + Send + Sync + 'static) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").expect("a free loopback port");
-        let address = listener.local_addr().expect("a bound address");
+        let server = Self::bound(Box::new(responder), Box::new(|stream| Box::new(stream)));
+        server.come_up();
+        server
+    }
+
+    /// Starts a server that accepts everything, and speaks through `wrapper`, such as TLS.
+    pub fn behind(wrapper: impl Fn(TcpStream) -> Box<dyn Stream> + Send + Sync + 'static) -> Self {
+        let server = Self::bound(Box::new(|_| Reply::OK), Box::new(wrapper));
+        server.come_up();
+        server
+    }
+
+    /// A server that keeps its port but refuses connections until [`Self::come_up`].
+    pub fn down() -> Self {
+        Self::bound(Box::new(|_| Reply::OK), Box::new(|stream| Box::new(stream)))
+    }
+
+    fn bound(responder: Box<Responder>, wrapper: Box<Wrapper>) -> Self {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).expect("a socket");
+        socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).expect("a free loopback port");
+        let address = socket.local_addr().ok().and_then(|address| address.as_socket());
         let state = Arc::new(State {
-            responder: Box::new(responder),
+            responder,
+            wrapper,
             projects: Mutex::default(),
             accepted: Mutex::default(),
             arrived: Condvar::new(),
             stopped: AtomicBool::new(false),
         });
-        let shared = state.clone();
+        Self { socket, address: address.expect("a bound address"), state }
+    }
+
+    /// Begins to accept connections.
+    pub fn come_up(&self) {
+        self.socket.listen(1024).expect("the socket listens");
+        let listener = TcpListener::from(self.socket.try_clone().expect("a second handle"));
+        let shared = self.state.clone();
         thread::spawn(move || {
             for (connection, stream) in listener.incoming().flatten().enumerate() {
                 if shared.stopped.load(Ordering::SeqCst) {
@@ -92,7 +130,6 @@ impl FakeSentry {
                 thread::spawn(move || state.serve(stream, connection));
             }
         });
-        Self { address, state }
     }
 
     /// Where the server listens.
@@ -144,11 +181,12 @@ impl Drop for FakeSentry {
 }
 
 impl State {
-    fn serve(&self, mut stream: TcpStream, connection: usize) -> io::Result<()> {
-        stream.set_nodelay(true)?;
-        let mut reader = BufReader::new(stream.try_clone()?);
+    fn serve(&self, socket: TcpStream, connection: usize) -> io::Result<()> {
+        socket.set_nodelay(true)?;
+        let mut reader = BufReader::new((self.wrapper)(socket.try_clone()?));
         loop {
             let request = self.read_request(&mut reader, connection)?;
+            let stream = reader.get_mut();
             match (self.responder)(&request) {
                 Reply::Status(status, headers) => {
                     if (200..300).contains(&status) {
@@ -159,6 +197,7 @@ impl State {
                     stream.write_all((reply + "\r\n{}").as_bytes())?;
                 }
                 Reply::Hangup => return Ok(()),
+                Reply::Reset => return SockRef::from(&socket).set_linger(Some(Duration::ZERO)),
                 Reply::Silence => return io::copy(&mut reader, &mut io::sink()).map(drop),
                 Reply::Raw(bytes) => return stream.write_all(&bytes),
                 Reply::Endless(head, chunk) => {
@@ -208,67 +247,4 @@ impl State {
         self.accepted.lock().unwrap().push(request);
         self.arrived.notify_all();
     }
-}
-
-/// The requests that one project accepted, in order of arrival.
-#[derive(Clone, Debug)]
-pub struct Inbox {
-    /// The requests.
-    pub requests: Vec<Request>,
-}
-
-impl Inbox {
-    fn of(project: &str, accepted: &[Request]) -> Self {
-        Self { requests: accepted.iter().filter(|r| r.project == project).cloned().collect() }
-    }
-
-    /// The envelopes that hold an item of this type.
-    pub fn envelopes(&self, kind: &str) -> Vec<&Envelope> {
-        let envelopes = self.requests.iter().map(|request| &request.envelope);
-        envelopes.filter(|envelope| envelope.items_of(kind).next().is_some()).collect()
-    }
-
-    /// The payloads of one item type, by `timestamp`: parallel connections reorder them.
-    pub fn payloads(&self, kind: &str) -> Vec<Value> {
-        let items = self.requests.iter().flat_map(|request| request.envelope.items_of(kind));
-        by_time(items.map(crate::Item::json).collect())
-    }
-
-    /// The entries of all batches of one item type: `log`, `span` or `trace_metric`.
-    pub fn batched(&self, kind: &str) -> Vec<Value> {
-        let batches = self.payloads(kind);
-        by_time(batches.iter().flat_map(|b| b["items"].as_array().cloned().unwrap()).collect())
-    }
-
-    /// The error events.
-    pub fn errors(&self) -> Vec<Value> {
-        self.payloads("event")
-    }
-
-    /// The transactions.
-    pub fn transactions(&self) -> Vec<Value> {
-        self.payloads("transaction")
-    }
-
-    /// The message of each error event.
-    pub fn messages(&self) -> Vec<String> {
-        let message = |error: &Value| error["logentry"]["formatted"].as_str().map(str::to_owned);
-        self.errors().iter().map(|error| message(error).unwrap_or_default()).collect()
-    }
-
-    /// How many items the client reports gave for this reason and category.
-    pub fn reported(&self, reason: &str, category: &str) -> u64 {
-        let reports = self.payloads("client_report");
-        let entries = reports.iter().flat_map(|r| r["discarded_events"].as_array().unwrap());
-        entries
-            .filter(|entry| entry["reason"] == reason && entry["category"] == category)
-            .map(|entry| entry["quantity"].as_u64().unwrap())
-            .sum()
-    }
-}
-
-fn by_time(mut payloads: Vec<Value>) -> Vec<Value> {
-    let time = |payload: &Value| payload["timestamp"].as_f64().unwrap_or_default();
-    payloads.sort_by(|a, b| time(a).total_cmp(&time(b)));
-    payloads
 }

@@ -14,16 +14,22 @@ pub(crate) enum BatchKind {
 }
 
 impl BatchKind {
+    pub(crate) fn category(self) -> Category {
+        match self {
+            Self::Log => Category::LogItem,
+            Self::Metric => Category::TraceMetric,
+            Self::Span => Category::Span,
+        }
+    }
+
     /// What `count` entries of `bytes` in all stand for.
     pub(crate) fn quantities(self, count: usize, bytes: usize) -> Vec<(Category, u64)> {
-        let (count, bytes) = (count as u64, bytes as u64);
-        match self {
-            Self::Log => vec![(Category::LogItem, count), (Category::LogByte, bytes)],
-            Self::Metric => {
-                vec![(Category::TraceMetric, count), (Category::TraceMetricByte, bytes)]
-            }
-            Self::Span => vec![(Category::Span, count)],
-        }
+        let in_bytes = match self {
+            Self::Log => Some((Category::LogByte, bytes as u64)),
+            Self::Metric => Some((Category::TraceMetricByte, bytes as u64)),
+            Self::Span => None,
+        };
+        [(self.category(), count as u64)].into_iter().chain(in_bytes).collect()
     }
 
     /// Wraps entries that are JSON objects already.

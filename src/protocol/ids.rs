@@ -14,6 +14,8 @@ use crate::sys::random;
 pub struct EventId(u128);
 
 impl EventId {
+    pub(crate) const NIL: Self = Self(0);
+
     /// A version 4 UUID.
     pub(crate) fn random() -> Self {
         let bits = random_u128() & !(0xf << 76 | 0x3 << 62);

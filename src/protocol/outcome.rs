@@ -88,7 +88,7 @@ named! {
         BeforeSend = "before_send",
         /// An event processor, `ignore_errors` or `issue_throttle` dropped it.
         EventProcessor = "event_processor",
-        /// `ignore_spans` or `ignore_transactions` named it, or its route was switched off.
+        /// `ignore_spans` or `ignore_transactions` named it.
         Ignored = "ignored",
         /// A profile had too few samples.
         InsufficientData = "insufficient_data",

@@ -154,7 +154,6 @@ impl Span {
         out.field("start_timestamp", self.start);
         out.field("end_timestamp", self.end);
         self.write_links(out);
-        self.data.extend(self.tags.into_iter().map(|(key, value)| (key, value.into())));
         self.data.insert("sentry.op".into(), self.op.into());
         self.data.insert("sentry.origin".into(), ORIGIN.into());
         if self.status != SpanStatus::Ok {

@@ -1,0 +1,92 @@
+//! Gives an event its stacks, with the frames of its own project marked.
+
+use std::sync::Arc;
+
+use crate::client::Client;
+use crate::client::records::Origin;
+use crate::protocol::event::Event;
+use crate::protocol::exception::StackFrame;
+use crate::protocol::frame::Frame;
+use crate::stacktrace::{self, Stack};
+
+/// Crates that are no one's application, for builds that have names but no paths.
+const RUNTIME_CRATES: &str = "std core alloc test tokio futures futures_util futures_core hyper \
+    hyper_util axum tower tower_http tracing rayon rayon_core";
+
+pub(super) fn attach(
+    event: &mut Event,
+    client: &Client,
+    stack: &Stack,
+    backtrace: Option<&str>,
+    origin: &Origin,
+) {
+    let mut frames = stacktrace::resolve(stack);
+    event.images = stacktrace::images(&frames);
+    if origin.file.is_some() && frames.last().is_none_or(|innermost| innermost.path.is_none()) {
+        frames.push(Arc::new(callsite_frame(origin)));
+    }
+    let describe =
+        |frames: Vec<Arc<Frame>>| frames.into_iter().map(|frame| describe(frame, client)).collect();
+    event.stack = describe(frames);
+    event.cause_stack = describe(backtrace.map(stacktrace::parse_backtrace).unwrap_or_default());
+}
+
+/// Stands in for the file and line that a build without debug information cannot give.
+fn callsite_frame(origin: &Origin) -> Frame {
+    let module = origin.module.as_deref().map(str::to_owned);
+    let path = origin.file.as_deref().map(str::to_owned);
+    Frame { function: module.clone(), module, path, line: origin.line, address: None }
+}
+
+fn describe(frame: Arc<Frame>, client: &Client) -> StackFrame {
+    let in_app = client.is_in_app(&frame);
+    let lines = client.settings.context_lines;
+    let place = frame.path.as_deref().zip(frame.line).filter(|_| lines > 0 && in_app == Some(true));
+    let source = place.and_then(|(path, line)| stacktrace::source_context(path, line, lines)).map(
+        |mut source| {
+            let all = source.before.iter_mut().chain([&mut source.line]).chain(&mut source.after);
+            all.for_each(|line| client.scrubber.text(line));
+            (source.before, source.line, source.after)
+        },
+    );
+    StackFrame { frame, in_app, source }
+}
+
+impl Client {
+    /// Whether a frame is this project's own code; `None` if it has no name to tell by.
+    pub(crate) fn is_in_app(&self, frame: &Frame) -> Option<bool> {
+        let module = frame.module.as_deref()?;
+        let name = frame.function.as_deref().unwrap_or_default();
+        let longest = |entries: &[String]| {
+            entries
+                .iter()
+                .filter(|entry| covers(entry, module) || covers(entry, name))
+                .map(String::len)
+                .max()
+        };
+        let (included, excluded) =
+            (longest(&self.settings.in_app_include), longest(&self.settings.in_app_exclude));
+        Some(if included.or(excluded).is_some() {
+            included > excluded
+        } else if self.targets.iter().any(|target| target != "*") {
+            longest(&self.targets).is_some()
+        } else {
+            !is_dependency(frame, module)
+        })
+    }
+}
+
+/// Reads `entry` as the route table does: up to a `::`, or up to a last `*`.
+fn covers(entry: &str, path: &str) -> bool {
+    let (start, is_family) = entry.strip_suffix('*').map_or((entry, false), |start| (start, true));
+    let rest = path.strip_prefix(start.trim_end_matches("::").replace('-', "_").as_str());
+    rest.is_some_and(|rest| is_family || rest.is_empty() || rest.starts_with("::"))
+}
+
+/// The fallback has no targets, so its own code is whatever was not downloaded.
+fn is_dependency(frame: &Frame, module: &str) -> bool {
+    let path = frame.path.as_deref().unwrap_or_default().replace('\\', "/");
+    let folders = ["/rustc/", "/rustlib/", "/registry/src/", "/git/checkouts/", "/vendor/"];
+    folders.iter().any(|folder| path.contains(folder))
+        || RUNTIME_CRATES.split_whitespace().any(|name| covers(name, module))
+}

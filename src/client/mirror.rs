@@ -1,0 +1,93 @@
+//! Gives several projects the same item. It is encoded once, so each hook runs once.
+
+use std::sync::{Arc, Mutex, OnceLock};
+
+use serde_json::{Value as Json, json};
+
+use super::destination::all_dropped;
+use crate::protocol::envelope::Item;
+use crate::protocol::outcome::{Quantities, Reason};
+use crate::sys::lock;
+use crate::transport::{Encoded, Job, Project};
+
+const ROUTE_TAG: &str = "sentry.route";
+
+pub(super) fn submit_to_all(
+    job: Box<dyn Job>,
+    projects: &[Arc<Project>],
+    spotlight: Option<&(Arc<Project>, String)>,
+) {
+    let shared = Arc::new(Shared {
+        quantities: job.quantities(),
+        size: job.size(),
+        job: Mutex::new(Some(job)),
+        encoded: OnceLock::new(),
+    });
+    for project in projects {
+        project.submit(Box::new(Copy { shared: shared.clone(), route_tag: None }));
+    }
+    if let Some((viewer, route)) = spotlight {
+        viewer.submit(Box::new(Copy { shared, route_tag: Some(route.clone()) }));
+    }
+}
+
+struct Shared {
+    quantities: Quantities,
+    size: usize,
+    job: Mutex<Option<Box<dyn Job>>>,
+    encoded: OnceLock<Encoded>,
+}
+
+struct Copy {
+    shared: Arc<Shared>,
+    route_tag: Option<String>,
+}
+
+impl Job for Copy {
+    fn quantities(&self) -> Quantities {
+        self.shared.quantities.clone()
+    }
+
+    fn size(&self) -> usize {
+        self.shared.size
+    }
+
+    fn encode(self: Box<Self>) -> Encoded {
+        let encoded = self.shared.encoded.get_or_init(|| {
+            let job = lock(&self.shared.job).take();
+            // It is gone only if encoding panicked for another mirror.
+            job.map_or_else(
+                || all_dropped(Reason::InternalSdkError, self.quantities()),
+                Job::encode,
+            )
+        });
+        let mut envelope = encoded.envelope.clone();
+        if let Some(route) = &self.route_tag {
+            envelope
+                .iter_mut()
+                .flat_map(|envelope| &mut envelope.items)
+                .for_each(|item| _ = tag(item, route));
+        }
+        Encoded { envelope, dropped: encoded.dropped.clone() }
+    }
+}
+
+/// Rewrites the viewer's copy only, so that turning it on changes nothing that Sentry gets.
+fn tag(item: &mut Item, route: &str) -> Option<()> {
+    let (header, payload) = str::from_utf8(&item.bytes).ok()?.split_once('\n')?;
+    let mut header: Json = serde_json::from_str(header).ok()?;
+    let mut payload: Json = serde_json::from_str(payload).ok()?;
+    match header["type"].as_str()? {
+        "event" | "transaction" | "feedback" => payload["tags"][ROUTE_TAG] = route.into(),
+        "log" | "span" | "trace_metric" => {
+            for entry in payload["items"].as_array_mut()? {
+                entry["attributes"][ROUTE_TAG] = json!({ "type": "string", "value": route });
+            }
+        }
+        _ => return None,
+    }
+    let payload = payload.to_string();
+    header["length"] = payload.len().into();
+    item.bytes = format!("{header}\n{payload}\n").into_bytes();
+    Some(())
+}

@@ -1,0 +1,227 @@
+//! One route's pipeline: sampling, hooks, scrubbing and batching, up to a job for the transport.
+
+mod batches;
+pub(crate) mod destination;
+pub(crate) mod errors;
+mod feedback;
+mod mirror;
+pub(crate) mod monitor;
+pub(crate) mod records;
+pub(crate) mod request;
+pub(crate) mod scrub;
+mod sessions;
+mod timer;
+pub(crate) mod traces;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use self::destination::Destination;
+use self::errors::Throttle;
+use self::scrub::Scrubber;
+use crate::config::hooks::{Hint, Hooks};
+use crate::config::{RoutePlan, Settings};
+use crate::context::fields::Fields;
+use crate::context::role::{Role, Roles};
+use crate::context::scope::Scope;
+use crate::context::store::{Realm, Store};
+use crate::context::trail::Crumb;
+use crate::protocol::breadcrumb::Breadcrumb;
+use crate::protocol::common::Common;
+use crate::protocol::ids::EventId;
+use crate::protocol::outcome::Reason;
+use crate::protocol::value::{Map, Value};
+use crate::protocol::{SDK_NAME, SDK_VERSION};
+use crate::sys::diagnostics::WarnOnce;
+use crate::sys::host::host;
+use crate::sys::process::PerProcess;
+use crate::sys::thread::shielded;
+
+/// A route that sends, as it was configured at one time. A reload makes new clients.
+pub(crate) struct Client {
+    pub(crate) name: String,
+    pub(crate) settings: Arc<Settings>,
+    pub(crate) hooks: Hooks,
+    pub(crate) destination: Arc<Destination>,
+    pub(crate) realm: Realm,
+    pub(crate) scrubber: Arc<Scrubber>,
+    has_own_scrub_values: bool,
+    has_own_traces_sample_rate: bool,
+    targets: Vec<String>,
+    /// Shared with the route's earlier clients, so that it also stops spans opened before a reload.
+    switch: Arc<AtomicBool>,
+    throttle: PerProcess<Throttle>,
+    bad_rate: WarnOnce,
+}
+
+/// What the router has said about the whole process.
+pub(crate) type RouterScope = Option<Arc<Scope>>;
+
+impl Client {
+    pub(crate) fn new(
+        plan: &RoutePlan,
+        destination: Arc<Destination>,
+        scrubber: Arc<Scrubber>,
+        switch: Arc<AtomicBool>,
+    ) -> Self {
+        Self {
+            name: plan.name.clone(),
+            settings: plan.settings.clone(),
+            hooks: plan.hooks.clone(),
+            destination,
+            realm: if plan.isolated { Realm::isolated(&plan.name) } else { Realm::SHARED },
+            scrubber,
+            has_own_scrub_values: plan.has_own_scrub_values,
+            has_own_traces_sample_rate: plan.has_own_traces_sample_rate,
+            targets: plan.targets.clone(),
+            switch,
+            throttle: PerProcess::default(),
+            bad_rate: WarnOnce::new(),
+        }
+    }
+
+    /// Whether the consent switch lets this route collect and send.
+    #[inline]
+    pub(crate) fn is_on(&self) -> bool {
+        self.switch.load(Ordering::Relaxed)
+    }
+
+    /// Runs `before_breadcrumb`, then adds the breadcrumb to the request's trail.
+    pub(crate) fn add_breadcrumb(
+        &self,
+        store: &Store,
+        crumb: Breadcrumb,
+        hint: &Hint<'_>,
+        max_count: usize,
+    ) {
+        if let Ok(mut crumb) =
+            run_hooks(&self.hooks.before_breadcrumb, crumb, |hook, crumb| hook(crumb, hint))
+        {
+            // Another project may show it, and that one does not know this route's secrets.
+            self.scrubber.text(&mut crumb.message);
+            self.scrubber.map(&mut crumb.data);
+            crumb.fit(self.settings.normalize_depth);
+            Crumb::with_packed(&crumb, |crumb| store.add_crumb(self.realm, crumb, max_count));
+        }
+    }
+
+    /// Applies the route's own `scrub_values` to fields that other projects may come to show.
+    #[inline]
+    pub(crate) fn scrub_for_others(&self, fields: &mut Fields) {
+        if self.has_own_scrub_values {
+            for field in std::mem::take(fields).iter() {
+                if Roles::DATA.with(Role::Message).with(Role::Tag).has(field.role) {
+                    let mut value = field.value();
+                    self.scrubber.value(&mut value);
+                    fields.push_value(field.role, field.name(), &value);
+                } else {
+                    fields.push_field(field);
+                }
+            }
+        }
+    }
+
+    /// Asks a sampler. A rate that makes no sense drops the item, with one warning.
+    fn ask_sampler(&self, name: &str, sampler: impl FnOnce() -> f64) -> Result<f64, Reason> {
+        let rate = shielded(sampler).ok_or(Reason::CallbackError)?;
+        if (0.0..=1.0).contains(&rate) {
+            return Ok(rate);
+        }
+        self.bad_rate.warn(format_args!(
+            "`{name}` of route `{}` returned {rate}, so the item was dropped; \
+             return a rate from 0.0 to 1.0, or a boolean",
+            self.name
+        ));
+        Err(Reason::SampleRate)
+    }
+
+    /// A fresh id that leads back to this route's project.
+    fn new_event_id(&self) -> EventId {
+        EventId::marked(self.destination.mark())
+    }
+
+    /// The route's settings, overlaid by the router's scope and then the request's.
+    fn common(&self, id: EventId, router: &RouterScope, request: Option<&Scope>) -> Common {
+        let settings = &self.settings;
+        let mut common = Common {
+            id,
+            release: settings.release.clone(),
+            environment: settings.environment.clone(),
+            dist: settings.dist.clone(),
+            server_name: settings.server_name.clone(),
+            tags: settings.tags.clone(),
+            user: Default::default(),
+            contexts: Map::new(),
+            request: request.map(|scope| scope.request.clone()).unwrap_or_default(),
+        };
+        for scope in self.scopes(router, request) {
+            common.tags.extend(scope.tags.clone());
+            common.contexts.extend(scope.contexts.clone());
+            if !scope.user.is_empty() {
+                common.user = scope.user.clone();
+            }
+        }
+        common
+    }
+
+    /// The scopes that this route may see, the weaker first.
+    fn scopes<'a>(
+        &self,
+        router: &'a RouterScope,
+        request: Option<&'a Scope>,
+    ) -> impl Iterator<Item = &'a Scope> {
+        router.as_deref().filter(|_| self.realm == Realm::SHARED).into_iter().chain(request)
+    }
+
+    /// What a log, metric or streamed span must say itself, having no event around it.
+    fn add_attributes(&self, attributes: &mut Map, router: &RouterScope, request: Option<&Scope>) {
+        let common = self.common(EventId::NIL, router, request);
+        for (key, value) in common.tags {
+            attributes.entry(key).or_insert(value.into());
+        }
+        common.user.add_to(attributes);
+        let defaults = [
+            ("sentry.release", common.release),
+            ("sentry.environment", Some(common.environment)),
+            ("sentry.sdk.name", Some(SDK_NAME.to_owned())),
+            ("sentry.sdk.version", Some(SDK_VERSION.to_owned())),
+            ("server.address", common.server_name),
+        ];
+        for (name, value) in defaults.into_iter().filter(|(_, value)| value.is_some()) {
+            attributes.entry(name.to_owned()).or_insert(value.into());
+        }
+    }
+
+    /// Scrubs attributes but for the user's, which are only ever set on purpose.
+    fn scrub_attributes(&self, attributes: &mut Map) {
+        let is_user =
+            |name: &str| matches!(name, "user.id" | "user.email" | "user.name" | "user.ip_address");
+        let others = attributes.iter_mut().filter(|(name, _)| !is_user(name));
+        others.for_each(|(name, value)| self.scrubber.entry(name, value));
+    }
+}
+
+/// Passes `item` through each hook. The error says why it did not come out.
+fn run_hooks<H: ?Sized, T>(
+    hooks: &[Arc<H>],
+    item: T,
+    call: impl Fn(&H, T) -> Option<T>,
+) -> Result<T, Reason> {
+    hooks.iter().try_fold(item, |item, hook| {
+        shielded(|| call(hook, item)).ok_or(Reason::CallbackError)?.ok_or(Reason::BeforeSend)
+    })
+}
+
+/// Adds the contexts that describe the machine, unless the user has set their own.
+fn add_host_contexts(contexts: &mut Map) {
+    let mut add = |name: &str, entries: &[(&str, Option<&str>)]| {
+        let known = entries.iter().filter_map(|&(key, value)| Some((key, value?)));
+        contexts.entry(name.to_owned()).or_insert_with(|| Value::from_iter(known));
+    };
+    add("os", &[("name", Some(&host().os)), ("version", host().os_version.as_deref())]);
+    add(
+        "runtime",
+        &[("name", Some("rustc")), ("version", option_env!("TRACING_SENTRY_ROUTER_RUSTC"))],
+    );
+    add("device", &[("arch", Some(std::env::consts::ARCH))]);
+}

@@ -1,0 +1,39 @@
+//! Cron check-ins, for spans with a `sentry.monitor` field.
+
+use std::time::Duration;
+
+use super::Client;
+use crate::context::fields::Fields;
+use crate::context::role::Role;
+use crate::protocol::check_in::{CheckIn, Schedule};
+use crate::protocol::ids::{EventId, TraceId};
+use crate::protocol::limits::cut_copy;
+use crate::sys::diagnostics::WarnOnce;
+
+/// The run that a span's fields describe, if they name a monitor.
+pub(crate) fn check_in(fields: &Fields, trace_id: TraceId) -> Option<CheckIn> {
+    static BAD_SCHEDULE: WarnOnce = WarnOnce::new();
+    let slug = fields.text(Role::Monitor).map(str::trim).filter(|slug| !slug.is_empty())?;
+    let schedule = fields.text(Role::Schedule).and_then(|text| {
+        Schedule::parse(text).or_else(|| {
+            BAD_SCHEDULE.warn(format_args!(
+                "monitor `{slug}` checks in without its schedule `{text}`; \
+                 write a crontab such as `30 2 * * *` or an interval such as `2 hours`"
+            ));
+            None
+        })
+    });
+    let timezone = fields.text(Role::Timezone).map(|name| cut_copy(name, 64));
+    Some(CheckIn { id: EventId::random(), slug: cut_copy(slug, 200), schedule, timezone, trace_id })
+}
+
+impl Client {
+    /// `end` is how long the run took and whether it succeeded; `None` at its start.
+    pub(crate) fn check_in(&self, run: &CheckIn, end: Option<(Duration, bool)>) {
+        if self.is_on() {
+            let (release, environment) =
+                (self.settings.release.as_deref(), &self.settings.environment);
+            self.destination.submit_envelope(run.to_item(end, release, environment));
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! A span as the layer hands it over, and what its fields make of it.
+
+use std::borrow::Cow;
+
+use tracing::Metadata;
+
+use crate::client::records::Origin;
+use crate::context::fields::{Entries, Field};
+use crate::context::role::{Role, Roles};
+use crate::protocol::ids::{SpanId, TraceId};
+use crate::protocol::span::{Link, Span, SpanStatus, TracePosition};
+use crate::protocol::time::Timestamp;
+use crate::protocol::value::Map;
+
+/// Everything about a span but its fields, which travel beside it.
+pub(crate) struct FinishedSpan {
+    pub(crate) metadata: &'static Metadata<'static>,
+    pub(crate) id: SpanId,
+    pub(crate) parent_id: Option<SpanId>,
+    pub(crate) start: Timestamp,
+    pub(crate) end: Timestamp,
+    pub(crate) has_failed: bool,
+    pub(crate) thread: u32,
+    pub(crate) links: Vec<Link>,
+}
+
+impl FinishedSpan {
+    pub(super) fn into_span(self, trace_id: TraceId, fields: Entries<'_>) -> Span {
+        let mut span = Span {
+            position: TracePosition { trace_id, span_id: self.id, parent_id: self.parent_id },
+            name: name_of(self.metadata, fields).into_owned(),
+            op: op_of(self.metadata, fields),
+            status: status_of(fields, self.has_failed),
+            start: self.start,
+            end: self.end.max(self.start),
+            data: Map::from([("thread.id".to_owned(), self.thread.to_string().into())]),
+            tags: Default::default(),
+            links: self.links,
+        };
+        Origin::of(self.metadata).add_to(&mut span.data, "sentry.tracing.target");
+        for field in fields {
+            if field.role == Role::Tag {
+                span.tags.insert(field.key().to_owned(), field.to_text());
+            } else if Roles::DATA.with(Role::Message).with(Role::SpanOnly).has(field.role) {
+                span.data.insert(field.name().to_owned(), field.value());
+            }
+        }
+        span
+    }
+}
+
+/// The first of these roles that has a field.
+fn find<'a>(fields: Entries<'a>, roles: &[Role]) -> Option<Field<'a>> {
+    roles.iter().find_map(|role| fields.into_iter().find(|field| field.role == *role))
+}
+
+pub(crate) fn name_of<'a>(
+    metadata: &'static Metadata<'static>,
+    fields: Entries<'a>,
+) -> Cow<'a, str> {
+    match find(fields, &[Role::Name, Role::OtelName]) {
+        Some(field) => field.text().map_or_else(|| field.to_text().into(), Cow::Borrowed),
+        None => metadata.name().into(),
+    }
+}
+
+pub(super) fn op_of(metadata: &Metadata<'_>, fields: Entries<'_>) -> String {
+    find(fields, &[Role::Op])
+        .map_or_else(|| [metadata.target(), "::", metadata.name()].concat(), Field::to_text)
+}
+
+/// A status that was set on purpose wins over an error logged in the span.
+pub(crate) fn status_of(fields: Entries<'_>, has_failed: bool) -> SpanStatus {
+    let stated = find(fields, &[Role::Status, Role::OtelStatus])
+        .and_then(|field| SpanStatus::parse(field.text()?));
+    stated.unwrap_or(if has_failed { SpanStatus::InternalError } else { SpanStatus::Ok })
+}

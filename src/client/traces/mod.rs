@@ -1,0 +1,11 @@
+//! The way of a span: sampling, then a transaction or a stream.
+
+pub(crate) mod dsc;
+mod finished;
+mod sampling;
+mod segment;
+mod stream;
+mod transaction;
+
+pub(crate) use self::finished::{FinishedSpan, name_of, status_of};
+pub(crate) use self::segment::{Parent, Segment, Start};

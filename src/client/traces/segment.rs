@@ -1,0 +1,322 @@
+//! One project's stretch of a trace: a root span and the spans that go with it.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Instant;
+
+use tracing::Metadata;
+
+use super::finished::{FinishedSpan, name_of};
+use super::sampling::{self, Decision, Fate, Question, Verdict};
+use super::transaction::Children;
+use super::{stream, transaction};
+use crate::client::request::Request;
+use crate::client::{Client, RouterScope};
+use crate::context::fields::Fields;
+use crate::context::role::{Role, Roles};
+use crate::protocol::ids::{SpanId, TraceId};
+use crate::protocol::outcome::{Category, Reason};
+use crate::protocol::propagation::{Dsc, RemoteParent};
+use crate::protocol::session::Health;
+use crate::protocol::time::Timestamp;
+use crate::protocol::transaction::NameSource;
+use crate::sys::lock;
+
+/// Unsent spans are added to the project's count in steps of this many, as threads share it.
+const COUNT_STEP: u64 = 256;
+
+/// What a segment continues.
+pub(crate) enum Parent<'a> {
+    None,
+    /// A segment in this process, and the span in it to attach to.
+    Local(&'a Arc<Segment>, Option<SpanId>),
+    /// The `sentry.trace` and `sentry.baggage` fields.
+    Remote,
+}
+
+/// The root span of a new segment.
+pub(crate) struct Start<'a> {
+    pub(crate) metadata: &'static Metadata<'static>,
+    pub(crate) fields: &'a Fields,
+    pub(crate) parent: Parent<'a>,
+    pub(crate) request: Arc<Request>,
+    /// An untimed root only gives the errors in it a trace.
+    pub(crate) is_timed: bool,
+    pub(crate) forced: Option<bool>,
+}
+
+pub(crate) struct Segment {
+    pub(crate) client: Arc<Client>,
+    pub(crate) request: Arc<Request>,
+    pub(crate) trace_id: TraceId,
+    pub(crate) root_id: SpanId,
+    pub(crate) parent_id: Option<SpanId>,
+    pub(crate) is_timed: bool,
+    pub(super) metadata: &'static Metadata<'static>,
+    pub(super) sample_rand: f64,
+    pub(super) verdict: Verdict,
+    /// The segment whose sampling context this one shares, if not its own.
+    pub(super) head: Option<Arc<Segment>>,
+    /// Frozen when it arrives or first leaves.
+    pub(super) dsc: OnceLock<Dsc>,
+    /// The wall clock is read once; later times add the monotonic clock, which cannot step back.
+    clock: Option<(Timestamp, Instant)>,
+    unsent_spans: AtomicU64,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    name: Option<(String, NameSource)>,
+    children: Children,
+}
+
+/// The trace that a segment joins or begins.
+struct Lineage {
+    trace_id: TraceId,
+    parent_id: Option<SpanId>,
+    sample_rand: f64,
+    decision: Decision,
+    head: Option<Arc<Segment>>,
+    dsc: Option<Dsc>,
+}
+
+impl Lineage {
+    fn new() -> Self {
+        let (trace_id, sample_rand) = (TraceId::random(), sampling::new_sample_rand());
+        Self {
+            trace_id,
+            parent_id: None,
+            sample_rand,
+            decision: Decision::default(),
+            head: None,
+            dsc: None,
+        }
+    }
+
+    fn local(client: &Client, parent: &Arc<Segment>, parent_id: Option<SpanId>) -> Self {
+        // A parent that sampled nothing and received nothing has no context worth sharing.
+        let has_context = parent.verdict.fate != Fate::Untraced
+            || parent.head.is_some()
+            || parent.dsc.get().is_some();
+        let shares = has_context && parent.client.realm == client.realm;
+        Self {
+            trace_id: parent.trace_id,
+            parent_id,
+            sample_rand: parent.sample_rand,
+            decision: parent.verdict.inherited,
+            head: shares.then(|| parent.head.as_ref().unwrap_or(parent).clone()),
+            dsc: None,
+        }
+    }
+
+    /// `None` for headers that are malformed, oversized or another organisation's.
+    fn remote(client: &Client, fields: &Fields) -> Option<Self> {
+        let settings = &client.settings;
+        let header = fields.text(Role::Trace)?;
+        let parent = RemoteParent::from_sentry_trace(header).or_else(|| {
+            RemoteParent::from_traceparent(header).filter(|_| settings.propagate_traceparent)
+        })?;
+        let dsc = Dsc::from_baggage(fields.text(Role::Baggage).unwrap_or_default())?;
+        match (dsc.get("org_id"), client.org_id()) {
+            (Some(theirs), Some(ours)) if theirs != ours => return None,
+            (Some(_), None) | (None, Some(_)) if settings.strict_trace_continuation => return None,
+            _ => {}
+        }
+        let mut lineage =
+            Self { trace_id: parent.trace_id, parent_id: Some(parent.span_id), ..Self::new() };
+        // An untrusted caller must not pick `sample_rand` either, or it picks the outcome.
+        if settings.trust_remote_sampling {
+            let is_about_trace =
+                dsc.get("trace_id").is_none_or(|id| TraceId::parse(id) == Some(parent.trace_id));
+            let dsc = if is_about_trace { dsc } else { Dsc::default() };
+            lineage.decision = Decision {
+                sampled: parent.sampled,
+                rate: parent.sampled.and(dsc.fraction("sample_rate")),
+            };
+            let given = dsc.fraction("sample_rand").filter(|&number| number < 1.0);
+            lineage.sample_rand = given.unwrap_or_else(|| {
+                sampling::derived_sample_rand(parent.trace_id, lineage.decision)
+            });
+            lineage.dsc =
+                (dsc.get("trace_id").is_some() && dsc.get("public_key").is_some()).then_some(dsc);
+        }
+        Some(lineage)
+    }
+}
+
+impl Segment {
+    /// Runs the sampler, so it must be called under no lock.
+    pub(crate) fn start(client: &Arc<Client>, start: Start<'_>) -> Self {
+        let Start { metadata, fields, parent, request, is_timed, forced } = start;
+        let (lineage, is_crossing) = match parent {
+            Parent::None => (Lineage::new(), false),
+            Parent::Remote => (Lineage::remote(client, fields).unwrap_or_else(Lineage::new), false),
+            Parent::Local(segment, span) => (
+                Lineage::local(client, segment, span),
+                !segment.client.destination.is_same(&client.destination),
+            ),
+        };
+        let Lineage { trace_id, parent_id, sample_rand, decision, head, dsc } = lineage;
+        let ignored = &client.settings.ignore_transactions;
+        let verdict = if !is_timed {
+            Verdict::untraced(
+                forced.map_or(decision, |forced| Decision::by_rate(forced.into(), sample_rand)),
+            )
+        } else if !ignored.is_empty()
+            && client.is_tracing()
+            && ignored.matches(&name_of(metadata, fields.iter()))
+        {
+            Verdict::of(Decision::by_rate(0.0, sample_rand), Reason::Ignored)
+        } else {
+            client.sample_trace(&Question {
+                metadata,
+                fields,
+                forced,
+                parent: decision,
+                is_crossing,
+                sample_rand,
+            })
+        };
+        client.join_request(&request, Health::Clean);
+        let segment = Self {
+            client: client.clone(),
+            request,
+            trace_id,
+            root_id: SpanId::random(),
+            parent_id,
+            is_timed,
+            metadata,
+            sample_rand,
+            verdict,
+            head,
+            dsc: dsc.map_or_else(OnceLock::new, OnceLock::from),
+            clock: (verdict.fate == Fate::Sent).then(|| (Timestamp::now(), Instant::now())),
+            unsent_spans: AtomicU64::new(0),
+            state: Mutex::default(),
+        };
+        segment.rename(fields);
+        segment
+    }
+
+    /// Whether a span of `client`'s route belongs in it, and not in a transaction of its own.
+    #[inline]
+    pub(crate) fn takes_spans_of(&self, client: &Client) -> bool {
+        self.is_timed
+            && self.client.destination.is_same(&client.destination)
+            && self.client.realm == client.realm
+    }
+
+    /// Whether its spans are timed and kept.
+    #[inline]
+    pub(crate) fn is_recording(&self) -> bool {
+        self.clock.is_some()
+    }
+
+    #[inline]
+    pub(crate) fn is_untraced(&self) -> bool {
+        self.verdict.fate == Fate::Untraced
+    }
+
+    /// Whether `ignore_transactions` named it, which also silences the projects that it calls.
+    #[inline]
+    pub(crate) fn is_ignored(&self) -> bool {
+        self.verdict.fate == Fate::Dropped(Reason::Ignored)
+    }
+
+    pub(crate) fn sampled(&self) -> Option<bool> {
+        self.verdict.reported.sampled
+    }
+
+    /// When the root began, if it is recording.
+    #[inline]
+    pub(crate) fn started(&self) -> Option<Timestamp> {
+        self.clock.map(|(started, _)| started)
+    }
+
+    /// The time on this segment's clock, if it is recording.
+    #[inline]
+    pub(crate) fn now(&self) -> Option<Timestamp> {
+        self.clock.map(|(started, instant)| started.plus(instant.elapsed()))
+    }
+
+    /// Follows the root span's fields, so that errors and headers carry the latest name.
+    #[inline]
+    pub(crate) fn rename(&self, root_fields: &Fields) {
+        if root_fields.roles().has_any(Roles::NAMING) {
+            let source = root_fields.text(Role::NameSource).and_then(NameSource::from_name);
+            let is_named = root_fields.roles().has_any(Roles::of(&[Role::Name, Role::OtelName]));
+            let source =
+                source.unwrap_or(if is_named { NameSource::Custom } else { NameSource::Component });
+            let name = name_of(self.metadata, root_fields.iter()).into_owned();
+            lock(&self.state).name = Some((name, source));
+        }
+    }
+
+    pub(crate) fn name(&self) -> (String, NameSource) {
+        let name = lock(&self.state).name.clone();
+        name.unwrap_or_else(|| (self.metadata.name().to_owned(), NameSource::Component))
+    }
+
+    /// Counts a child span that ended while this segment was not recording.
+    #[inline]
+    pub(crate) fn skip_child(&self) {
+        if let Fate::Dropped(reason) = self.verdict.fate
+            && self.unsent_spans.fetch_add(1, Ordering::Relaxed) % COUNT_STEP == COUNT_STEP - 1
+        {
+            self.count_dropped(reason, Category::Span, COUNT_STEP);
+        }
+    }
+
+    /// Counts the root of a segment that was not recording.
+    #[inline]
+    pub(crate) fn skip_root(&self) {
+        if let Fate::Dropped(reason) = self.verdict.fate {
+            self.count_dropped(
+                reason,
+                Category::Span,
+                self.unsent_spans.load(Ordering::Relaxed) % COUNT_STEP + 1,
+            );
+            if !self.client.streams() {
+                self.count_dropped(reason, Category::Transaction, 1);
+            }
+        }
+    }
+
+    /// A route that is switched off reports nothing, not even its losses.
+    #[inline]
+    pub(crate) fn count_dropped(&self, reason: Reason, category: Category, quantity: u64) {
+        if self.client.is_on() {
+            self.client.destination.count_dropped(reason, category, quantity);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn finish_child(
+        self: &Arc<Self>,
+        span: FinishedSpan,
+        fields: &Fields,
+        router_scope: impl FnOnce() -> RouterScope,
+    ) {
+        if self.client.streams() {
+            stream::send(self, span, fields.clone(), router_scope());
+        } else if !lock(&self.state).children.push(span, fields) {
+            self.count_dropped(Reason::BufferOverflow, Category::Span, 1);
+        }
+    }
+
+    /// `tracing` closes a span after all of its children, so the transaction is complete.
+    pub(crate) fn finish_root(
+        self: &Arc<Self>,
+        root: FinishedSpan,
+        fields: Fields,
+        router_scope: RouterScope,
+    ) {
+        if self.client.streams() {
+            stream::send(self, root, fields, router_scope);
+        } else if self.client.is_on() {
+            let children = std::mem::take(&mut lock(&self.state).children);
+            transaction::send(self, root, fields, children, router_scope);
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Sends each span as it ends, in version 2 batches per project and trace.
+
+use std::sync::Arc;
+
+use super::dsc;
+use super::finished::FinishedSpan;
+use super::segment::Segment;
+use crate::client::batches::{Batches, Entry};
+use crate::client::{Client, RouterScope};
+use crate::config::TraceLifecycle;
+use crate::context::fields::Fields;
+use crate::context::scope::Scope;
+use crate::protocol::batch::BatchKind;
+use crate::protocol::json::object_bytes;
+use crate::protocol::outcome::{Category, Reason};
+
+impl Client {
+    #[inline]
+    pub(crate) fn streams(&self) -> bool {
+        self.settings.trace_lifecycle == TraceLifecycle::Stream
+    }
+}
+
+pub(super) fn send(
+    segment: &Arc<Segment>,
+    span: FinishedSpan,
+    fields: Fields,
+    router_scope: RouterScope,
+) {
+    let client = &segment.client;
+    if client.destination.is_limited(Category::Span) {
+        segment.count_dropped(Reason::RateLimitBackoff, Category::Span, 1);
+    } else if client.is_on() {
+        let scope = segment.request.store.scope(client.realm);
+        let entry = StreamedSpan { segment: segment.clone(), span, fields, scope, router_scope };
+        let key = (BatchKind::Span, Some((segment.trace_id, client.realm)));
+        Batches::add(&client.destination, key, Box::new(entry));
+    }
+}
+
+struct StreamedSpan {
+    segment: Arc<Segment>,
+    span: FinishedSpan,
+    fields: Fields,
+    scope: Option<Arc<Scope>>,
+    router_scope: RouterScope,
+}
+
+impl Entry for StreamedSpan {
+    fn size(&self) -> usize {
+        // The root answers for the segment that its spans keep alive.
+        let segment = if self.span.id == self.segment.root_id { size_of::<Segment>() } else { 0 };
+        size_of::<Self>() + segment + self.fields.bytes().len()
+    }
+
+    fn trace_header(&self) -> Option<Vec<u8>> {
+        Some(dsc::envelope_header(&self.segment.client, Some(&self.segment), self.segment.trace_id))
+    }
+
+    fn encode(self: Box<Self>) -> Result<Vec<u8>, Reason> {
+        let Self { segment, span, fields, scope, router_scope } = *self;
+        let (client, is_root) = (&segment.client, span.id == segment.root_id);
+        let (segment_name, source) = segment.name();
+        if client.settings.ignore_transactions.matches(&segment_name) {
+            return Err(Reason::Ignored);
+        }
+        let mut span = span.into_span(segment.trace_id, fields.iter());
+        span.data.insert("sentry.segment.id".into(), segment.root_id.to_string().into());
+        span.data.insert("sentry.segment.name".into(), segment_name.into());
+        if is_root {
+            span.data.insert("sentry.segment.name.source".into(), source.name().into());
+            span.data.insert("sentry.platform".into(), "native".into());
+            span.data.insert("sentry.dist".into(), client.settings.dist.clone().into());
+        }
+        client.add_attributes(&mut span.data, &router_scope, scope.as_deref());
+        let mut span = client.screen_span(span, is_root)?;
+        span.data.extend(
+            std::mem::take(&mut span.tags).into_iter().map(|(key, value)| (key, value.into())),
+        );
+        client.scrubber.text(&mut span.name);
+        client.scrub_attributes(&mut span.data);
+        span.fit(client.settings.normalize_depth);
+        Ok(object_bytes(|out| span.write_streamed(out, is_root)))
+    }
+}

@@ -1,0 +1,257 @@
+//! The fields of a span or event, packed into one buffer.
+//!
+//! Each entry is its role, its kind, the name's length (one byte), the value's length (four), the
+//! name and the value. The buffer owns nothing else, so copying fields is one `memcpy`.
+
+use std::fmt;
+
+use super::role::{Role, Roles};
+use crate::protocol::limits::{ELLIPSIS, MAX_MESSAGE, prefix};
+use crate::protocol::value::Value;
+
+/// The most bytes kept of one value.
+pub(crate) const MAX_VALUE: usize = MAX_MESSAGE;
+const HEADER: usize = 7;
+
+mod kind {
+    pub(super) const BOOL: u8 = 0;
+    pub(super) const INTEGER: u8 = 1;
+    pub(super) const FLOAT: u8 = 2;
+    pub(super) const TEXT: u8 = 3;
+    pub(super) const JSON: u8 = 4;
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Fields {
+    bytes: Vec<u8>,
+    roles: Roles,
+}
+
+impl Fields {
+    #[inline]
+    pub(crate) fn clear(&mut self) {
+        self.bytes.clear();
+        self.roles = Roles::default();
+    }
+
+    #[inline]
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    #[inline]
+    pub(crate) fn roles(&self) -> Roles {
+        self.roles
+    }
+
+    pub(crate) fn iter(&self) -> Entries<'_> {
+        Entries(&self.bytes)
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, role: Role) -> Option<Field<'_>> {
+        self.roles.has(role).then(|| self.iter().find(|field| field.role == role))?
+    }
+
+    #[inline]
+    pub(crate) fn text(&self, role: Role) -> Option<&str> {
+        self.get(role)?.text()
+    }
+
+    #[inline]
+    fn push_raw(&mut self, role: Role, kind: u8, name: &str, value: &[u8]) {
+        let name = prefix(name, u8::MAX.into());
+        let [a, b, c, d] = (value.len() as u32).to_le_bytes();
+        self.roles = self.roles.with(role);
+        self.bytes.reserve(HEADER + name.len() + value.len());
+        self.bytes.extend_from_slice(&[role as u8, kind, name.len() as u8, a, b, c, d]);
+        self.bytes.extend_from_slice(name.as_bytes());
+        self.bytes.extend_from_slice(value);
+    }
+
+    #[inline]
+    pub(crate) fn push_bool(&mut self, role: Role, name: &str, value: bool) {
+        self.push_raw(role, kind::BOOL, name, &[value.into()]);
+    }
+
+    #[inline]
+    pub(crate) fn push_integer(&mut self, role: Role, name: &str, value: i64) {
+        self.push_raw(role, kind::INTEGER, name, &value.to_le_bytes());
+    }
+
+    #[inline]
+    pub(crate) fn push_float(&mut self, role: Role, name: &str, value: f64) {
+        self.push_raw(role, kind::FLOAT, name, &value.to_le_bytes());
+    }
+
+    #[inline]
+    pub(crate) fn push_text(&mut self, role: Role, name: &str, text: &str) {
+        if text.len() <= MAX_VALUE {
+            self.push_raw(role, kind::TEXT, name, text.as_bytes());
+        } else {
+            self.push_written(role, name, |out| _ = fmt::Write::write_str(out, text));
+        }
+    }
+
+    /// Adds the text that `write` produces. The writer fails once the text is too long, which
+    /// stops a `Debug` impl from formatting the rest.
+    #[inline]
+    pub(crate) fn push_written(
+        &mut self,
+        role: Role,
+        name: &str,
+        write: impl FnOnce(&mut Bounded<'_>),
+    ) {
+        let entry = self.bytes.len();
+        self.push_raw(role, kind::TEXT, name, &[]);
+        let start = self.bytes.len();
+        write(&mut Bounded::new(&mut self.bytes, MAX_VALUE));
+        let length = (self.bytes.len() - start) as u32;
+        self.bytes[entry + 3..entry + HEADER].copy_from_slice(&length.to_le_bytes());
+    }
+
+    /// Adds a value that has been cut to size.
+    pub(crate) fn push_value(&mut self, role: Role, name: &str, value: &Value) {
+        match value {
+            Value::String(text) => self.push_text(role, name, text),
+            other => self.push_raw(role, kind::JSON, name, &other.to_json()),
+        }
+    }
+
+    pub(crate) fn push_field(&mut self, field: Field<'_>) {
+        self.roles = self.roles.with(field.role);
+        self.bytes.extend_from_slice(field.entry);
+    }
+
+    pub(crate) fn filtered(&self, keep: impl FnMut(&Field<'_>) -> bool) -> Self {
+        let mut kept =
+            Self { bytes: Vec::with_capacity(self.bytes.len()), roles: Roles::default() };
+        self.iter().filter(keep).for_each(|field| kept.push_field(field));
+        kept
+    }
+
+    /// Takes on `newer`'s fields in place of those of the same name, so that a span which records
+    /// again and again does not grow.
+    pub(crate) fn update(&mut self, newer: &Self) {
+        let is_replaced = |old: &Field<'_>| newer.iter().any(|new| new.name == old.name);
+        if self.iter().any(|field| is_replaced(&field)) {
+            *self = self.filtered(|field| !is_replaced(field));
+        }
+        newer.iter().for_each(|field| self.push_field(field));
+    }
+}
+
+/// Appends text to a buffer, up to a limit. A text that passes it ends in an ellipsis.
+pub(crate) struct Bounded<'a> {
+    out: &'a mut Vec<u8>,
+    /// `None` once the limit has been passed.
+    room: Option<usize>,
+}
+
+impl<'a> Bounded<'a> {
+    #[inline]
+    pub(crate) fn new(out: &'a mut Vec<u8>, limit: usize) -> Self {
+        Self { out, room: Some(limit) }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.out.len()
+    }
+
+    #[cold]
+    fn overflow(&mut self, text: &str) -> fmt::Result {
+        if let Some(room) = self.room.take() {
+            self.out.extend_from_slice(prefix(text, room).as_bytes());
+            self.out.extend_from_slice(ELLIPSIS.as_bytes());
+        }
+        Err(fmt::Error)
+    }
+
+    /// Runs a user's formatting code. If it panics, the text says so and the host is unharmed.
+    #[inline]
+    pub(crate) fn guarded(&mut self, format: impl FnOnce(&mut Self) -> fmt::Result) {
+        let run = std::panic::AssertUnwindSafe(|| format(self));
+        if std::panic::catch_unwind(run).is_err() {
+            let _ = fmt::Write::write_str(self, "<panicked while formatting>");
+        }
+    }
+}
+
+impl fmt::Write for Bounded<'_> {
+    #[inline]
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        match self.room {
+            Some(room) if text.len() <= room => {
+                self.room = Some(room - text.len());
+                self.out.extend_from_slice(text.as_bytes());
+                Ok(())
+            }
+            _ => self.overflow(text),
+        }
+    }
+}
+
+/// Reads the entries of a buffer that [`Fields`] wrote.
+#[derive(Clone, Copy)]
+pub(crate) struct Entries<'a>(pub(crate) &'a [u8]);
+
+impl<'a> Iterator for Entries<'a> {
+    type Item = Field<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Field<'a>> {
+        let &[role, kind, name_length, a, b, c, d] = self.0.first_chunk::<HEADER>()?;
+        let length = HEADER + usize::from(name_length) + u32::from_le_bytes([a, b, c, d]) as usize;
+        let entry = self.0.split_off(..length)?;
+        let (name, value) = entry[HEADER..].split_at(name_length.into());
+        Some(Field { role: *Role::ALL.get(usize::from(role))?, kind, name, value, entry })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Field<'a> {
+    pub(crate) role: Role,
+    kind: u8,
+    name: &'a [u8],
+    value: &'a [u8],
+    entry: &'a [u8],
+}
+
+impl<'a> Field<'a> {
+    pub(crate) fn name(&self) -> &'a str {
+        str::from_utf8(self.name).unwrap_or_default()
+    }
+
+    /// The name without the prefix that gave it its role: `region` for `tags.region`.
+    pub(crate) fn key(&self) -> &'a str {
+        self.name().split_once('.').map_or(self.name(), |(_, key)| key)
+    }
+
+    pub(crate) fn text(&self) -> Option<&'a str> {
+        (self.kind == kind::TEXT).then(|| str::from_utf8(self.value).unwrap_or_default())
+    }
+
+    /// Also reads the text that `%flag` gives.
+    pub(crate) fn as_bool(&self) -> Option<bool> {
+        match self.kind {
+            kind::BOOL => Some(self.value == [1]),
+            _ => self.text()?.parse().ok(),
+        }
+    }
+
+    pub(crate) fn value(&self) -> Value {
+        let number = || self.value.try_into().unwrap_or_default();
+        match self.kind {
+            kind::BOOL => Value::Bool(self.value == [1]),
+            kind::INTEGER => Value::Integer(i64::from_le_bytes(number())),
+            kind::FLOAT => Value::Float(f64::from_le_bytes(number())),
+            kind::JSON => Value::parse(self.value),
+            _ => self.text().into(),
+        }
+    }
+
+    /// The value as a tag or a name shows it.
+    pub(crate) fn to_text(self) -> String {
+        self.text().map_or_else(|| self.value().to_string(), str::to_owned)
+    }
+}

@@ -1,0 +1,8 @@
+//! What a logging call copies, in the compact forms that keep it cheap.
+
+pub(crate) mod fields;
+pub(crate) mod report;
+pub(crate) mod role;
+pub(crate) mod scope;
+pub(crate) mod store;
+pub(crate) mod trail;

@@ -1,0 +1,129 @@
+//! What a field's name says about its meaning.
+
+use crate::protocol::user::User;
+
+macro_rules! roles {
+    ($($(#[$doc:meta])* $role:ident,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[repr(u8)]
+        pub(crate) enum Role {
+            $($(#[$doc])* $role,)*
+        }
+
+        impl Role {
+            pub(super) const ALL: &[Self] = &[$(Self::$role),*];
+        }
+    };
+}
+
+roles! {
+    Data,
+    Message,
+    Error,
+    Tag,
+    User,
+    Flag,
+    Sampling,
+    Counter,
+    Gauge,
+    Distribution,
+    Unit,
+    Name,
+    OtelName,
+    NameSource,
+    Op,
+    Status,
+    OtelStatus,
+    Trace,
+    Baggage,
+    Route,
+    Sampled,
+    Transaction,
+    Fingerprint,
+    Level,
+    Monitor,
+    Schedule,
+    Timezone,
+    /// Data that we add to a span, which the errors inside it do not inherit.
+    SpanOnly,
+    /// What the `log` bridge adds, which is metadata and not data.
+    Bridged,
+}
+
+const NAMES: &[(&str, Role)] = &[
+    ("message", Role::Message),
+    ("error", Role::Error),
+    ("sentry.unit", Role::Unit),
+    ("sentry.name", Role::Name),
+    ("otel.name", Role::OtelName),
+    ("sentry.source", Role::NameSource),
+    ("sentry.op", Role::Op),
+    ("sentry.status", Role::Status),
+    ("otel.status_code", Role::OtelStatus),
+    ("sentry.trace", Role::Trace),
+    ("sentry.baggage", Role::Baggage),
+    ("sentry.route", Role::Route),
+    ("sentry.sampled", Role::Sampled),
+    ("sentry.transaction", Role::Transaction),
+    ("sentry.fingerprint", Role::Fingerprint),
+    ("sentry.level", Role::Level),
+    ("sentry.monitor", Role::Monitor),
+    ("sentry.monitor.schedule", Role::Schedule),
+    ("sentry.monitor.timezone", Role::Timezone),
+    ("log.target", Role::Bridged),
+    ("log.module_path", Role::Bridged),
+    ("log.file", Role::Bridged),
+    ("log.line", Role::Bridged),
+];
+
+impl Role {
+    pub(crate) fn of(name: &str) -> Self {
+        match name.split_once('.') {
+            Some(("tags", _)) => Self::Tag,
+            Some(("flags", _)) => Self::Flag,
+            Some(("sampling", _)) => Self::Sampling,
+            Some(("counter" | "monotonic_counter", _)) => Self::Counter,
+            Some(("gauge", _)) => Self::Gauge,
+            Some(("histogram", _)) => Self::Distribution,
+            Some(("user", part)) if User::part(part).is_some() => Self::User,
+            _ => NAMES.iter().find(|(known, _)| *known == name).map_or(Self::Data, |known| known.1),
+        }
+    }
+}
+
+/// A set of roles.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Roles(u32);
+
+impl Roles {
+    pub(crate) const METRICS: Self = Self::of(&[Role::Counter, Role::Gauge, Role::Distribution]);
+    /// Fields that are sent under their own name.
+    pub(crate) const DATA: Self = Self(Self::of(&[Role::Data, Role::Error]).0 | Self::METRICS.0);
+    /// Fields whose key may mark them as secret. A metric's name does not.
+    pub(crate) const SCRUBBED: Self = Self::of(&[Role::Data, Role::Tag]);
+    /// Fields that change the request.
+    pub(crate) const REQUEST: Self = Self::of(&[Role::User, Role::Flag]);
+    pub(crate) const NAMING: Self = Self::of(&[Role::Name, Role::OtelName, Role::NameSource]);
+
+    pub(crate) const fn of(roles: &[Role]) -> Self {
+        match roles {
+            [] => Self(0),
+            [first, rest @ ..] => Self(1 << *first as u8 | Self::of(rest).0),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn with(self, role: Role) -> Self {
+        Self(self.0 | 1 << role as u8)
+    }
+
+    #[inline]
+    pub(crate) fn has(self, role: Role) -> bool {
+        self.0 & 1 << role as u8 != 0
+    }
+
+    #[inline]
+    pub(crate) fn has_any(self, roles: Self) -> bool {
+        self.0 & roles.0 != 0
+    }
+}

@@ -1,0 +1,170 @@
+//! Reads a record's fields into a buffer. Users' `Debug` and `Display` impls run here, under no lock.
+
+use std::error::Error;
+use std::fmt::{self, Write};
+
+use tracing::field::{Field, Visit};
+
+use super::site::{FieldPlan, Site};
+use crate::client::Client;
+use crate::client::scrub::FILTERED;
+use crate::context::fields::Fields;
+use crate::context::report::{self, Report};
+use crate::context::role::{Role, Roles};
+
+pub(super) struct Capture<'a> {
+    out: &'a mut Fields,
+    plans: &'a [FieldPlan],
+    /// The client to ask about secrets, if it is not the one that the plans were made for.
+    guest_of: Option<&'a Client>,
+    wants_report: bool,
+    /// The exception, and the name of the field that held it.
+    pub(super) report: Option<(&'static str, Report)>,
+}
+
+impl<'a> Capture<'a> {
+    /// Empties `out`. `is_home` tells whether `client` is the route that `site` was placed in.
+    #[inline]
+    pub(super) fn new(
+        out: &'a mut Fields,
+        site: &'a Site,
+        client: &'a Client,
+        is_home: bool,
+    ) -> Self {
+        out.clear();
+        Self {
+            out,
+            plans: &site.fields,
+            guest_of: (!is_home).then_some(client),
+            wants_report: false,
+            report: None,
+        }
+    }
+
+    /// Also reads the `error` field, or any `&dyn Error`, as a chain of exceptions.
+    #[inline]
+    pub(super) fn with_report(self, wants_report: bool) -> Self {
+        Self { wants_report, ..self }
+    }
+
+    /// How to store a field; `None` if that is done, as a secret's value is never even copied.
+    #[inline]
+    fn plan(&mut self, field: &Field) -> Option<FieldPlan> {
+        let plan = *self.plans.get(field.index()).filter(|plan| plan.role != Role::Bridged)?;
+        if Roles::SCRUBBED.has(plan.role)
+            && self.guest_of.map_or(plan.is_secret, |client| client.scrubber.is_secret(plan.name))
+        {
+            self.out.push_text(plan.role, plan.name, FILTERED);
+            return None;
+        }
+        Some(plan)
+    }
+
+    #[inline]
+    fn is_report(&self, plan: FieldPlan) -> bool {
+        self.wants_report && plan.role == Role::Error && self.report.is_none()
+    }
+
+    fn keep_report(&mut self, plan: FieldPlan, report: Report) {
+        self.out.push_written(plan.role, plan.name, |out| _ = report.write_line(out));
+        self.report = Some((plan.name, report));
+    }
+
+    fn record_wide(&mut self, field: &Field, narrow: Option<i64>, wide: impl fmt::Display) {
+        match narrow {
+            Some(number) => self.record_i64(field, number),
+            None => self.record_debug(field, &format_args!("{wide}")),
+        }
+    }
+}
+
+impl Visit for Capture<'_> {
+    fn record_bool(&mut self, field: &Field, value: bool) {
+        self.plan(field).inspect(|plan| self.out.push_bool(plan.role, plan.name, value));
+    }
+
+    fn record_i64(&mut self, field: &Field, value: i64) {
+        self.plan(field).inspect(|plan| self.out.push_integer(plan.role, plan.name, value));
+    }
+
+    fn record_f64(&mut self, field: &Field, value: f64) {
+        self.plan(field).inspect(|plan| self.out.push_float(plan.role, plan.name, value));
+    }
+
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.record_wide(field, value.try_into().ok(), value);
+    }
+
+    fn record_i128(&mut self, field: &Field, value: i128) {
+        self.record_wide(field, value.try_into().ok(), value);
+    }
+
+    fn record_u128(&mut self, field: &Field, value: u128) {
+        self.record_wide(field, value.try_into().ok(), value);
+    }
+
+    fn record_str(&mut self, field: &Field, value: &str) {
+        match self.plan(field) {
+            Some(plan) if self.is_report(plan) => {
+                self.keep_report(plan, Report::from_formatted(&format_args!("{value}")))
+            }
+            Some(plan) => self.out.push_text(plan.role, plan.name, value),
+            None => {}
+        }
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        match self.plan(field) {
+            Some(plan) if self.is_report(plan) => {
+                self.keep_report(plan, Report::from_formatted(value))
+            }
+            Some(plan) => self.out.push_written(plan.role, plan.name, |out| {
+                out.guarded(|out| write!(out, "{value:?}"))
+            }),
+            None => {}
+        }
+    }
+
+    fn record_error(&mut self, field: &Field, error: &(dyn Error + 'static)) {
+        let Some(plan) = self.plan(field) else { return };
+        if self.wants_report && (self.report.is_none() || plan.role == Role::Error) {
+            return self.keep_report(plan, Report::from_error(error));
+        }
+        self.out.push_written(plan.role, plan.name, |out| {
+            out.guarded(|out| {
+                let mut chain = report::sources(error).enumerate();
+                chain.try_for_each(|(depth, error)| {
+                    write!(out, "{}{error}", if depth == 0 { "" } else { ": " })
+                })
+            });
+        });
+    }
+}
+
+/// Reads `sentry.route` alone, as the route decides how to read the rest.
+#[derive(Default)]
+pub(super) struct RouteName(pub(super) Option<String>);
+
+impl Visit for RouteName {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        self.record_debug(field, &format_args!("{value}"));
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        if field.name() == "sentry.route" {
+            self.0 = Some(report::format(256, format_args!("{value:?}")))
+                .filter(|name| !name.is_empty());
+        }
+    }
+}
+
+/// Lends an event's `&dyn Error` values to a closure, which `tracing` allows only during a visit.
+pub(super) struct EachError<F>(pub(super) F);
+
+impl<F: FnMut(&'static str, &(dyn Error + 'static))> Visit for EachError<F> {
+    fn record_error(&mut self, field: &Field, error: &(dyn Error + 'static)) {
+        self.0(field.name(), error);
+    }
+
+    fn record_debug(&mut self, _: &Field, _: &dyn fmt::Debug) {}
+}

@@ -1,0 +1,231 @@
+//! Makes an event into an error, a breadcrumb, a log and metrics, as its route wants.
+
+use std::error::Error;
+use std::sync::Arc;
+
+use tracing::{Event, Metadata, Subscriber};
+use tracing_log::NormalizeEvent;
+use tracing_subscriber::layer::Context;
+use tracing_subscriber::registry::LookupSpan;
+
+use super::capture::{Capture, EachError, RouteName};
+use super::local::Local;
+use super::place::{Place, StackSource};
+use super::site::{Site, Source};
+use super::{Core, spans, sqlx};
+use crate::client::Client;
+use crate::client::errors::Raised;
+use crate::client::records::{Origin, Record};
+use crate::config::hooks::Hint;
+use crate::context::fields::Fields;
+use crate::context::report::Report;
+use crate::context::role::{Role, Roles};
+use crate::context::trail::Crumb;
+use crate::protocol::event::Mechanism;
+use crate::protocol::level::Level;
+use crate::protocol::time::Timestamp;
+use crate::router::filters::Wants;
+use crate::router::routing::Placement;
+use crate::sys::lock;
+
+/// How many spans an error may pass up through and still be known.
+const MAX_PASSED_SPANS: usize = 64;
+
+#[inline]
+pub(super) fn on_event<S: Subscriber + for<'a> LookupSpan<'a>>(
+    core: &Core,
+    local: &mut Local,
+    event: &Event<'_>,
+    context: &Context<'_, S>,
+) {
+    let routing = &*local.view.0;
+    let site = local.sites.get(core, routing, event.metadata());
+    let bridged = if site.source == Source::Log { event.normalized_metadata() } else { None };
+    let placement = match &bridged {
+        Some(metadata) => routing.place(metadata, Roles::default(), core.router.has_pins()),
+        None => site.placement,
+    };
+    if placement.is_possible {
+        let node = local.recent.parent(
+            core.spans.get(),
+            context,
+            (event.parent(), event.is_contextual()),
+            None,
+        );
+        let place = Place { router: &core.router, routing, node };
+        route_and_send(place, event, bridged.as_ref(), site, &placement, &mut local.scratch);
+    }
+}
+
+fn route_and_send(
+    place: Place<'_>,
+    event: &Event<'_>,
+    bridged: Option<&Metadata<'_>>,
+    site: &Site,
+    placement: &Placement,
+    fields: &mut Fields,
+) {
+    let metadata = bridged.unwrap_or(event.metadata());
+    let mut named = RouteName::default();
+    if site.roles.has(Role::Route) {
+        event.record(&mut named);
+    }
+    let claimant = || {
+        let mut claimant = None;
+        if place.routing.has_claims() {
+            event.record(&mut EachError(|_, error: &(dyn Error + 'static)| {
+                claimant = claimant.or_else(|| place.routing.claimant(error))
+            }));
+        }
+        // A claim is on errors. A warning that mentions one stays where it was logged, unless the
+        // owner would send it. What is an error at home is the owner's to send or not.
+        let is_error = |route: usize| {
+            place
+                .host(route)
+                .is_some_and(|route| place.wants(route, placement, metadata).has(Wants::ERROR))
+        };
+        claimant
+            .filter(|&route| is_error(route) || placement.home.is_some_and(is_error))
+            .inspect(|&route| place.routing.routes[route].note_match())
+    };
+    let Some(route) = place.route(place.pin(named.0.as_deref()), claimant, || placement.home)
+    else {
+        return;
+    };
+    let Some(client) = place.routing.client(route) else { return };
+    let wants = place.wants(route, placement, metadata);
+    if !wants.has(Wants::SEEN) {
+        return;
+    }
+
+    let mut capture = Capture::new(fields, site, client, site.placement.home == Some(route))
+        .with_report(wants.has(Wants::ERROR));
+    event.record(&mut capture);
+    let report = capture.report;
+    let level =
+        fields.text(Role::Level).and_then(Level::parse).unwrap_or((*metadata.level()).into());
+    if let Some(node) = place.node.filter(|_| level >= Level::Error) {
+        node.fail();
+    }
+    if fields.roles().has_any(Roles::REQUEST) {
+        spans::apply_to_request(place, client, fields);
+    }
+    if site.source == Source::SqlxQuery {
+        sqlx::rewrite(place, client, event.metadata(), wants, fields);
+    }
+    let seen = Seen { place, client, event, bridged, level };
+    if wants.has(Wants::LOG) {
+        client.capture_log(fields.bytes().len(), || seen.record(fields));
+    }
+    if wants.has(Wants::METRIC) && fields.roles().has_any(Roles::METRICS) {
+        let count = fields.iter().filter(|field| Roles::METRICS.has(field.role)).count();
+        client.capture_metrics(count, fields.bytes().len(), || seen.record(fields));
+    }
+    // Before the breadcrumb, so that an error does not follow itself.
+    if wants.has(Wants::ERROR) {
+        seen.send_error(fields, report);
+    }
+    if wants.has(Wants::BREADCRUMB) && place.routing.max_breadcrumbs > 0 {
+        seen.add_breadcrumb(site.source, fields);
+    }
+}
+
+/// An event that its route wants.
+struct Seen<'a> {
+    place: Place<'a>,
+    client: &'a Arc<Client>,
+    event: &'a Event<'a>,
+    /// The real metadata of a record from `log`.
+    bridged: Option<&'a Metadata<'a>>,
+    level: Level,
+}
+
+impl Seen<'_> {
+    #[inline]
+    fn metadata(&self) -> &Metadata<'_> {
+        self.bridged.unwrap_or(self.event.metadata())
+    }
+
+    fn origin(&self) -> Origin {
+        self.bridged.map_or_else(|| Origin::of(self.event.metadata()), Origin::copied)
+    }
+
+    fn record(&self, fields: &Fields) -> Record {
+        let around = self.place.surroundings(self.client).with_own_user(fields);
+        Record {
+            timestamp: Timestamp::now(),
+            level: self.level,
+            origin: self.origin(),
+            fields: fields.clone(),
+            around,
+        }
+    }
+
+    /// Calls `work` once, with the hint for the error in the field `name`, or in any field.
+    fn with_hint(&self, name: Option<&str>, work: impl FnOnce(&Hint<'_>)) {
+        let hint = Hint { route: &self.client.name, error: None, metadata: Some(self.metadata()) };
+        let mut work = Some(work);
+        self.event.record(&mut EachError(|field, error: &(dyn Error + 'static)| {
+            if let Some(work) = work.take_if(|_| name.is_none_or(|name| name == field)) {
+                work(&Hint { error: Some(error), ..hint });
+            }
+        }));
+        work.into_iter().for_each(|work| work(&hint));
+    }
+
+    #[inline]
+    fn add_breadcrumb(&self, source: Source, fields: &mut Fields) {
+        let (client, store, max_count) =
+            (self.client, self.place.store(), self.place.routing.max_breadcrumbs);
+        client.scrub_for_others(fields);
+        let (kind, category) = if source == Source::SqlxQuery {
+            ("query", "query")
+        } else {
+            ("log", self.metadata().target())
+        };
+        let crumb = Crumb {
+            timestamp: Timestamp::now(),
+            level: self.level,
+            kind,
+            category,
+            fields: fields.bytes(),
+        };
+        if client.hooks.before_breadcrumb.is_empty() {
+            store.add_crumb(client.realm, &crumb, max_count);
+        } else {
+            self.with_hint(None, |hint| {
+                client.add_breadcrumb(store, crumb.to_breadcrumb(), hint, max_count)
+            });
+        }
+    }
+
+    fn send_error(&self, captured: &Fields, report: Option<(&'static str, Report)>) {
+        let (name, report) =
+            report.map_or((None, Report::default()), |(name, report)| (Some(name), report));
+        let span = self.place.node.and_then(|node| node.visible());
+        if let Some((request, span)) = self.place.request().zip(span).filter(|_| name.is_some()) {
+            let above = span.lineage().skip(1).take(MAX_PASSED_SPANS).map(|node| node.id).collect();
+            // `#[instrument(err)]` adds no message. One who writes a message has more to say.
+            if request.is_passing_up(self.client, &report, span.id, above)
+                && !captured.roles().has(Role::Message)
+            {
+                return;
+            }
+        }
+        let mut fields = captured.filtered(|field| name.is_none_or(|name| field.name() != name));
+        // `#[instrument(err)]` has no other place for these than its span.
+        if let Some(state) = span.map(|span| lock(&span.state)) {
+            let missing = [Role::Fingerprint, Role::Level]
+                .into_iter()
+                .filter(|role| !captured.roles().has(*role));
+            missing
+                .filter_map(|role| state.fields.get(role))
+                .for_each(|field| fields.push_field(field));
+        }
+        let level = fields.text(Role::Level).and_then(Level::parse).unwrap_or(self.level);
+        let raised =
+            Raised { level, mechanism: Mechanism::Tracing, origin: self.origin(), fields, report };
+        let stack = StackSource::Above(std::ptr::from_ref(self.event).addr());
+        self.with_hint(name, |hint| _ = self.place.capture(self.client, raised, hint, stack));
+    }
+}

@@ -1,0 +1,79 @@
+//! The hot path: `tracing`'s callbacks, and the direct calls that find their way through it.
+
+pub(crate) mod calls;
+mod capture;
+pub(crate) mod current;
+mod events;
+pub(crate) mod headers;
+mod interest;
+mod local;
+mod node;
+mod open_spans;
+mod panic;
+mod place;
+mod site;
+mod spans;
+mod sqlx;
+mod subscriber;
+
+use std::fmt;
+use std::sync::Arc;
+
+use self::interest::Voter;
+use self::open_spans::OpenSpans;
+use crate::router::Router;
+use crate::router::shared::Shared;
+use crate::sys::process::PerProcess;
+
+/// Turns spans and events into Sentry data and gives them to a [`Router`].
+///
+/// It brings its own per-layer filter, so it hides nothing from other layers and needs no
+/// `with_filter`. To change what it sees while running, use [`Router::reload`].
+///
+/// # Example: beside a console layer with a level of its own
+///
+/// ```
+/// use tracing_sentry_router::{Router, SentryLayer};
+/// use tracing_subscriber::{filter::LevelFilter, fmt, prelude::*};
+///
+/// let router: Router = "billing=https://key@sentry.invalid/1".parse()?;
+/// tracing_subscriber::registry()
+///     .with(fmt::layer().with_filter(LevelFilter::WARN))
+///     .with(SentryLayer::routed(&router))
+///     .init();
+///
+/// assert!(tracing::enabled!(target: "billing", tracing::Level::INFO));
+/// assert!(!tracing::enabled!(target: "other", tracing::Level::INFO));
+/// # Ok::<(), tracing_sentry_router::ConfigError>(())
+/// ```
+pub struct SentryLayer {
+    core: Arc<Core>,
+    voter: Voter,
+}
+
+/// What a layer's callbacks work on. Span ids belong to one subscriber, so each layer has its own.
+pub(crate) struct Core {
+    pub(crate) router: Arc<Shared>,
+    /// A forked child starts with none: the spans that were open are the parent's to send.
+    spans: PerProcess<OpenSpans>,
+}
+
+impl SentryLayer {
+    /// A layer that sends through `router`, which may be a `Router` or a `&Router`.
+    ///
+    /// The first call also installs the panic hook, which runs whatever hook was set before it.
+    pub fn routed(router: impl Into<Router>) -> Self {
+        let router = router.into().shared;
+        panic::install_hook();
+        Self {
+            voter: Voter::new(&router),
+            core: Arc::new(Core { router, spans: PerProcess::default() }),
+        }
+    }
+}
+
+impl fmt::Debug for SentryLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("SentryLayer").field(&Router { shared: self.core.router.clone() }).finish()
+    }
+}

@@ -1,0 +1,221 @@
+//! Our state for one open span.
+
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use tracing::Metadata;
+use tracing::level_filters::LevelFilter;
+
+use super::local::View;
+use crate::client::Client;
+use crate::client::traces::Segment;
+use crate::config::{Filter, SpanMatch};
+use crate::context::fields::Fields;
+use crate::protocol::check_in::CheckIn;
+use crate::protocol::ids::SpanId;
+use crate::protocol::span::{Link, TracePosition};
+use crate::protocol::time::Timestamp;
+use crate::router::routing::{Kind, Routing};
+use crate::sys::lock;
+
+/// What a span is to Sentry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Part {
+    /// It begins a segment.
+    Root,
+    /// It is a span in its parent's segment.
+    Child,
+    /// It is not timed, but gives its fields to the errors and logs inside it.
+    Context,
+    /// Its route does not want it. It only passes on what lies around it.
+    Hidden,
+}
+
+/// A route of the configuration that a span began in.
+#[derive(Clone)]
+pub(super) struct RouteRef {
+    pub(super) view: Arc<View>,
+    pub(super) index: usize,
+}
+
+impl RouteRef {
+    /// The same route in `routing`, which a reload may have renumbered or removed.
+    #[inline]
+    pub(super) fn index_in(&self, routing: &Routing) -> Option<usize> {
+        let own = &*self.view.0;
+        if std::ptr::eq(own, routing) {
+            Some(self.index)
+        } else {
+            routing.named(&own.routes[self.index].name)
+        }
+    }
+}
+
+pub(super) struct Node {
+    pub(super) id: u64,
+    pub(super) metadata: &'static Metadata<'static>,
+    pub(super) parent: Option<Arc<Node>>,
+    /// `None` if no span here or above is wanted.
+    pub(super) segment: Option<Arc<Segment>>,
+    /// What `inherit` means in this span; `None` for no route at all.
+    pub(super) route: Option<RouteRef>,
+    /// Whether a `sentry.route` field here or above chose `route`, which `None` then means `off`.
+    pub(super) is_pinned: bool,
+    /// `sentry.sampled`, here or above.
+    pub(super) forced: Option<bool>,
+    pub(super) part: Part,
+    pub(super) starts_request: bool,
+    /// Its own id and its parent's; those of the span above if it is not timed.
+    pub(super) ids: Option<(SpanId, Option<SpanId>)>,
+    /// Set if it is timed and its segment is recording.
+    pub(super) start: Option<Timestamp>,
+    pub(super) thread: u32,
+    /// The span directives that are about it.
+    pub(super) matches: Box<[(Arc<Filter>, SpanMatch)]>,
+    pub(super) progress: Progress,
+    pub(super) state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub(super) struct Progress {
+    /// Counted only while the segment is recording.
+    open_children: AtomicU32,
+    /// When it was last left, if a child was open then; else 0.
+    left_at: AtomicU64,
+    has_failed: AtomicBool,
+    is_closed: AtomicBool,
+    /// A span made by a destructor during a panic did not itself fail.
+    began_in_panic: bool,
+}
+
+impl Progress {
+    #[inline]
+    pub(super) fn new() -> Self {
+        Self { began_in_panic: std::thread::panicking(), ..Self::default() }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub(super) fields: Fields,
+    pub(super) links: Vec<Link>,
+    pub(super) monitor: Option<Box<(CheckIn, Instant)>>,
+}
+
+impl Node {
+    /// It and the spans above it, innermost first.
+    pub(super) fn lineage(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |node| node.parent.as_deref())
+    }
+
+    /// The client of the route that it began in, whether or not that is switched on now.
+    #[inline]
+    pub(super) fn client(&self) -> Option<&Arc<Client>> {
+        let route = self.route.as_ref()?;
+        if let Kind::Sends(client) = &route.view.0.routes[route.index].kind {
+            Some(client)
+        } else {
+            None
+        }
+    }
+
+    /// The nearest span, from this one up, that its route wants.
+    pub(super) fn visible(&self) -> Option<&Self> {
+        self.lineage().find(|node| node.part != Part::Hidden)
+    }
+
+    pub(super) fn position(&self) -> Option<TracePosition> {
+        let (span_id, parent_id) = self.ids?;
+        Some(TracePosition { trace_id: self.segment.as_ref()?.trace_id, span_id, parent_id })
+    }
+
+    /// The id that a span below it gives as its parent's. A root that is not timed is never sent.
+    #[inline]
+    pub(super) fn id_for_children(&self) -> Option<SpanId> {
+        let (segment, (own, _)) = (self.segment.as_ref()?, self.ids?);
+        if segment.is_timed { Some(own) } else { segment.parent_id }
+    }
+
+    /// The level that this span and those above it enable under `filter`.
+    pub(super) fn level_in_scope(&self, filter: &Arc<Filter>) -> LevelFilter {
+        let matches = self.lineage().flat_map(|node| &node.matches);
+        // After a reload the same directives are another object.
+        let is_same = |other: &Arc<Filter>| {
+            Arc::ptr_eq(other, filter) || other.to_string() == filter.to_string()
+        };
+        matches
+            .filter(|(other, _)| is_same(other))
+            .map(|(_, found)| found.level())
+            .max()
+            .unwrap_or(LevelFilter::OFF)
+    }
+
+    #[inline]
+    fn is_recording(&self) -> bool {
+        self.segment.as_ref().is_some_and(|segment| segment.is_recording())
+    }
+
+    #[inline]
+    pub(super) fn is_open(&self) -> bool {
+        !self.progress.is_closed.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn adopt_child(&self) {
+        if self.is_recording() {
+            self.progress.open_children.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// `tracing` keeps a span open until its children close, and does not tell us when its own
+    /// handle is dropped. So a span that is left while a child lives on ends at that moment,
+    /// unless it is entered again.
+    #[inline]
+    pub(super) fn leave(&self) {
+        if std::thread::panicking() && !self.progress.began_in_panic {
+            self.fail();
+        }
+        if self.start.is_some() {
+            let has_children = self.progress.open_children.load(Relaxed) > 0;
+            let now =
+                self.segment.as_ref().filter(|_| has_children).and_then(|segment| segment.now());
+            self.progress.left_at.store(now.unwrap_or_default().0, Relaxed);
+        }
+    }
+
+    /// Marks it as failed, and the spans above it up to one that is timed.
+    pub(super) fn fail(&self) {
+        for node in self.lineage() {
+            node.progress.has_failed.store(true, Relaxed);
+            if matches!(node.part, Part::Root | Part::Child) {
+                break;
+            }
+        }
+    }
+
+    /// Gives up its state. Also tells when it ended, if before now, and whether it failed.
+    #[inline]
+    pub(super) fn close(&self) -> (State, Option<Timestamp>, bool) {
+        let Progress { left_at, has_failed, is_closed, began_in_panic, .. } = &self.progress;
+        is_closed.store(true, Relaxed);
+        if let Some(parent) = self.parent.as_ref().filter(|parent| parent.is_recording()) {
+            parent.progress.open_children.fetch_sub(1, Relaxed);
+        }
+        let left_at = Some(Timestamp(left_at.load(Relaxed))).filter(|at| at.0 != 0);
+        // A span that had ended, and that a panicking child only kept open, has not failed.
+        let is_unwinding = std::thread::panicking() && !began_in_panic && left_at.is_none();
+        (std::mem::take(&mut *lock(&self.state)), left_at, has_failed.load(Relaxed) || is_unwinding)
+    }
+}
+
+impl Drop for Node {
+    /// A thread's cache may hold the last link to a long chain, which must not recurse.
+    #[inline]
+    fn drop(&mut self) {
+        let mut parent = self.parent.take();
+        while let Some(mut last) = parent.and_then(Arc::into_inner) {
+            parent = last.parent.take();
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Reads the event that sqlx logs when a query has finished. It needs no dependency on sqlx.
+
+use std::time::Duration;
+
+use tracing::Metadata;
+
+use super::place::Place;
+use crate::client::Client;
+use crate::client::traces::FinishedSpan;
+use crate::context::fields::Fields;
+use crate::context::role::Role;
+use crate::protocol::ids::SpanId;
+use crate::protocol::time::Timestamp;
+use crate::router::filters::Wants;
+use crate::sys::host;
+
+/// Makes the statement the event's message, and adds a `db` span to the caller's transaction.
+pub(super) fn rewrite(
+    place: Place<'_>,
+    client: &Client,
+    metadata: &'static Metadata<'static>,
+    wants: Wants,
+    fields: &mut Fields,
+) {
+    let original = std::mem::take(fields);
+    let named = |name: &str| original.iter().find(|field| field.name() == name);
+    // A short statement is its own summary, and is not given twice.
+    let texts = ["db.statement", "summary"]
+        .map(|name| named(name).and_then(|field| field.text()).unwrap_or_default().trim());
+    let statement = texts.into_iter().find(|text| !text.is_empty()).unwrap_or_default();
+    *fields = original.filtered(|field| {
+        !["db.statement", "summary", "elapsed", "message"].contains(&field.name())
+    });
+
+    let seconds = named("elapsed_secs").and_then(|field| field.value().as_f64());
+    if let Some(elapsed) = seconds
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+        .filter(|_| wants.has(Wants::SPAN))
+    {
+        let mut span_fields = fields.filtered(|field| field.name() != "elapsed_secs");
+        span_fields.push_text(Role::Name, "sentry.name", statement);
+        span_fields.push_text(Role::Op, "sentry.op", "db");
+        add_span(place, client, metadata, elapsed, &span_fields);
+    }
+    fields.push_text(Role::Message, "message", statement);
+}
+
+fn add_span(
+    place: Place<'_>,
+    client: &Client,
+    metadata: &'static Metadata<'static>,
+    elapsed: Duration,
+    fields: &Fields,
+) {
+    let Some((node, segment)) = place.node.and_then(|node| Some((node, node.segment.as_ref()?)))
+    else {
+        return;
+    };
+    if !segment.takes_spans_of(client) {
+        return;
+    }
+    let Some(end) = segment.now() else { return segment.skip_child() };
+    let span = FinishedSpan {
+        metadata,
+        id: SpanId::random(),
+        parent_id: node.id_for_children(),
+        start: Timestamp(end.0.saturating_sub(Timestamp(0).plus(elapsed).0)),
+        end,
+        has_failed: false,
+        thread: host::thread_id(),
+        links: Vec::new(),
+    };
+    segment.finish_child(span, fields, || place.router.scope());
+}

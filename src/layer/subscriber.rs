@@ -1,0 +1,78 @@
+//! Connects the layer to `tracing-subscriber`.
+#![allow(unsafe_code)]
+
+use std::any::TypeId;
+
+use tracing::level_filters::LevelFilter;
+use tracing::span::{Attributes, Id, Record};
+use tracing::subscriber::Interest;
+use tracing::{Event, Metadata, Subscriber};
+use tracing_subscriber::layer::{Context, Layer};
+use tracing_subscriber::registry::LookupSpan;
+
+use super::{SentryLayer, current, events, local, spans};
+use crate::sys::thread::is_muted;
+
+impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
+    fn on_layer(&mut self, subscriber: &mut S) {
+        // Makes the registry count the votes of per-layer filters.
+        subscriber.register_filter();
+    }
+
+    fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
+        self.voter.as_layer().register_callsite(metadata)
+    }
+
+    fn max_level_hint(&self) -> Option<LevelFilter> {
+        self.voter.as_layer().max_level_hint()
+    }
+
+    /// Refuses, for every layer, only what our own HTTP client logs: its wire dump shows the key.
+    fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
+        !(is_muted() && ["ureq", "rustls"].iter().any(|name| metadata.target().starts_with(name)))
+    }
+
+    fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
+        if !is_muted() {
+            local::with(&self.core, |local| events::on_event(&self.core, local, event, &context));
+        }
+    }
+
+    fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
+        if !is_muted() {
+            local::with(&self.core, |local| {
+                spans::on_new(&self.core, local, attributes, id, &context)
+            });
+        }
+    }
+
+    fn on_record(&self, id: &Id, values: &Record<'_>, _: Context<'_, S>) {
+        local::with(&self.core, |local| spans::on_record(&self.core, local, id, values));
+    }
+
+    fn on_follows_from(&self, id: &Id, follows: &Id, _: Context<'_, S>) {
+        spans::on_follows_from(&self.core, id, follows);
+    }
+
+    fn on_exit(&self, id: &Id, _: Context<'_, S>) {
+        local::with_node(&self.core, id, |node| node.leave());
+    }
+
+    fn on_close(&self, id: Id, _: Context<'_, S>) {
+        spans::on_close(&self.core, &id);
+    }
+
+    unsafe fn downcast_raw(&self, id: TypeId) -> Option<*const ()> {
+        if id == TypeId::of::<Self>() {
+            return Some(std::ptr::from_ref(self).cast());
+        }
+        if id == TypeId::of::<current::RollCall>() {
+            // Declining lets the search go on to any other layer of ours.
+            current::answer_roll_call(&self.core);
+            return None;
+        }
+        // SAFETY: the voter answers with a pointer into itself, and it lives as long as `self`.
+        // This is how a subscriber learns that the layer has a per-layer filter.
+        unsafe { self.voter.as_layer().downcast_raw(id) }
+    }
+}

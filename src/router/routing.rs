@@ -1,0 +1,310 @@
+//! One configuration, ready to answer: which route owns this record, and what does it want of it?
+//!
+//! It never changes. A reload makes a new one, and open spans keep the one that they began in.
+
+use std::collections::{HashMap, HashSet};
+use std::error::Error;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use tracing::Metadata;
+use tracing::level_filters::LevelFilter;
+
+use super::filters::{Filters, Wants};
+use super::outlets::Outlets;
+use super::shared::Consent;
+use crate::client::Client;
+use crate::client::scrub::Scrubber;
+use crate::config::{Claim, ConfigError, Destination, Filter, Plan, RouterSettings, Table};
+use crate::context::report::sources;
+use crate::context::role::{Role, Roles};
+use crate::protocol::ids::EventId;
+
+/// The target under which sqlx reports each finished query.
+pub(crate) const SQLX_QUERY: &str = "sqlx::query";
+
+pub(crate) struct Routing {
+    pub(crate) routes: Vec<Entry>,
+    pub(crate) table: Table,
+    pub(crate) fallback: Option<usize>,
+    pub(crate) settings: RouterSettings,
+    /// Every filter that has span directives, once each.
+    pub(crate) span_filters: Vec<Arc<Filter>>,
+    /// A request's trail serves all its projects, so it keeps as many as the greediest wants.
+    pub(crate) max_breadcrumbs: usize,
+    by_name: HashMap<String, usize>,
+    claims: Vec<(Claim, usize)>,
+    /// The routes that send, grouped by their filters.
+    filter_groups: Vec<Vec<usize>>,
+    has_inherit: bool,
+}
+
+pub(crate) struct Entry {
+    pub(crate) name: String,
+    pub(crate) kind: Kind,
+    pub(super) targets: Vec<String>,
+    pub(super) is_enabled: bool,
+    pub(super) filters: Filters,
+    is_matched: AtomicBool,
+}
+
+pub(crate) enum Kind {
+    Sends(Arc<Client>),
+    /// With the filters that it sets itself.
+    Inherits(Wants),
+    Off,
+}
+
+/// What the table says about a callsite.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Placement {
+    /// The table's route, else the fallback.
+    pub(crate) home: Option<usize>,
+    /// What `home` wants, if no span around the record can change that.
+    pub(crate) wants: Option<Wants>,
+    /// Whether any record from here can matter, wherever it is made.
+    pub(crate) is_possible: bool,
+}
+
+impl Entry {
+    pub(crate) fn note_match(&self) {
+        if !self.is_matched() {
+            self.is_matched.store(true, Ordering::Relaxed);
+        }
+    }
+
+    pub(super) fn is_matched(&self) -> bool {
+        self.is_matched.load(Ordering::Relaxed)
+    }
+}
+
+impl Routing {
+    pub(super) fn new(
+        plan: Plan,
+        outlets: &Outlets,
+        consent: &mut Consent,
+        old: Option<&Self>,
+    ) -> Result<Self, ConfigError> {
+        let Plan { routes: plans, fallback, table, settings, .. } = plan;
+        let shared = plans.first().map(|plan| plan.settings.clone()).unwrap_or_default();
+        let mut connector = outlets.connector(&settings).map_err(ConfigError::new)?;
+        let mut names_by_dsns: HashMap<_, Vec<&str>> = HashMap::new();
+        for plan in plans.iter().filter(|_| settings.spotlight.is_some()) {
+            if let Destination::Dsns(dsns) = &plan.destination
+                && !dsns.is_empty()
+            {
+                names_by_dsns.entry(dsns).or_default().push(&plan.name);
+            }
+        }
+        let mut scrubbers = HashMap::new();
+        let mut routes = Vec::with_capacity(plans.len());
+        for plan in &plans {
+            let filters = Filters::of(&plan.settings);
+            let kind = match &plan.destination {
+                Destination::Off => Kind::Off,
+                Destination::Inherit => Kind::Inherits(filters.own(&Filters::of(&shared))),
+                Destination::Dsns(dsns) => {
+                    let label = names_by_dsns
+                        .get(dsns)
+                        .map_or_else(|| plan.name.clone(), |names| names.join(","));
+                    let connected = connector.connect(dsns, &plan.delivery, label);
+                    connected.map_err(|cause| ConfigError::for_route(&plan.name, cause))?.map_or(
+                        Kind::Off,
+                        |destination| {
+                            let scrubber = scrubbers
+                                .entry(Arc::as_ptr(&plan.settings))
+                                .or_insert_with(|| Arc::new(Scrubber::new(&plan.settings)));
+                            Kind::Sends(Arc::new(Client::new(
+                                plan,
+                                destination,
+                                scrubber.clone(),
+                                consent.switch(&plan.name),
+                            )))
+                        },
+                    )
+                }
+            };
+            let earlier = old.and_then(|old| Some(&old.routes[old.named(&plan.name)?]));
+            let is_matched = earlier
+                .is_some_and(|route| route.targets == plan.targets && route.is_matched())
+                .into();
+            routes.push(Entry {
+                name: plan.name.clone(),
+                kind,
+                targets: plan.targets.clone(),
+                is_enabled: plan.enabled,
+                filters,
+                is_matched,
+            });
+        }
+
+        let mut groups: HashMap<_, Vec<usize>> = HashMap::new();
+        for (index, route) in
+            routes.iter().enumerate().filter(|(_, route)| matches!(route.kind, Kind::Sends(_)))
+        {
+            groups.entry(route.filters.identity()).or_default().push(index);
+        }
+        let mut seen = HashSet::new();
+        let filters = routes.iter().flat_map(|route| route.filters.all());
+        let span_filters = filters
+            .filter(|filter| filter.has_span_directives() && seen.insert(Arc::as_ptr(filter)));
+        let claims = plans
+            .iter()
+            .enumerate()
+            .flat_map(|(index, plan)| plan.claims.iter().map(move |claim| (*claim, index)));
+        Ok(Self {
+            span_filters: span_filters.cloned().collect(),
+            max_breadcrumbs: plans
+                .iter()
+                .map(|plan| plan.settings.max_breadcrumbs)
+                .max()
+                .unwrap_or(0),
+            by_name: routes
+                .iter()
+                .enumerate()
+                .map(|(index, route)| (route.name.replace('-', "_"), index))
+                .collect(),
+            claims: claims.collect(),
+            filter_groups: groups.into_values().collect(),
+            has_inherit: routes.iter().any(|route| matches!(route.kind, Kind::Inherits(_))),
+            routes,
+            table,
+            fallback,
+            settings,
+        })
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Option<usize> {
+        self.by_name.get(name).or_else(|| self.by_name.get(&name.trim().replace('-', "_"))).copied()
+    }
+
+    pub(crate) fn clients(&self) -> impl Iterator<Item = &Arc<Client>> {
+        self.routes.iter().filter_map(|route| {
+            if let Kind::Sends(client) = &route.kind { Some(client) } else { None }
+        })
+    }
+
+    /// The route's client, if it sends and is switched on.
+    #[inline]
+    pub(crate) fn client(&self, route: usize) -> Option<&Arc<Client>> {
+        match &self.routes[route].kind {
+            Kind::Sends(client) if client.is_on() => Some(client),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn inherits(&self, route: usize) -> bool {
+        matches!(self.routes[route].kind, Kind::Inherits(_))
+    }
+
+    /// The table's route for this target, else the fallback.
+    pub(crate) fn home(&self, target: &str, module_path: Option<&str>) -> Option<usize> {
+        let home =
+            self.table.lookup(target, module_path).map(|found| found.route).or(self.fallback);
+        home.inspect(|&route| self.routes[route].note_match())
+    }
+
+    /// The route that claims the deepest cause it can.
+    pub(crate) fn claimant(&self, error: &(dyn Error + 'static)) -> Option<usize> {
+        // `io::Error` hides the error that it wraps from `source`.
+        let chain = sources(error).flat_map(|error| {
+            let wrapped = error.downcast_ref::<std::io::Error>().and_then(|io| io.get_ref());
+            [Some(error), wrapped.map(|inner| inner as &(dyn Error + 'static))]
+        });
+        let owner = |error| {
+            self.claims.iter().find(|(claim, _)| (claim.matches)(error)).map(|(_, route)| *route)
+        };
+        chain.flatten().filter_map(owner).last()
+    }
+
+    /// A route of the project that holds this event, one that is switched on if there is any.
+    pub(crate) fn holder_of(&self, event: EventId) -> Option<usize> {
+        let holds = |route: &usize| matches!(&self.routes[*route].kind, Kind::Sends(client) if client.destination.mark() == event.mark());
+        (0..self.routes.len()).filter(holds).min_by_key(|&route| self.client(route).is_none())
+    }
+
+    pub(crate) fn is_collecting(&self) -> bool {
+        self.distinct_routes().next().is_some()
+    }
+
+    pub(crate) fn has_claims(&self) -> bool {
+        !self.claims.is_empty()
+    }
+
+    /// One route for each set of filters that is in use now.
+    fn distinct_routes(&self) -> impl Iterator<Item = usize> {
+        let first_on =
+            |group: &Vec<usize>| group.iter().copied().find(|&route| self.client(route).is_some());
+        self.filter_groups.iter().filter_map(first_on)
+    }
+
+    pub(crate) fn max_level(&self) -> LevelFilter {
+        let Some(highest) =
+            self.distinct_routes().map(|route| self.routes[route].filters.max_level()).max()
+        else {
+            return LevelFilter::OFF;
+        };
+        let guests = self
+            .routes
+            .iter()
+            .filter(|route| matches!(route.kind, Kind::Inherits(own) if own.has(Wants::SEEN)));
+        guests.map(|route| route.filters.max_level()).fold(highest, Ord::max)
+    }
+
+    /// What `route` wants of a record whose place in the table is `home`.
+    pub(crate) fn wants(
+        &self,
+        route: usize,
+        home: Option<usize>,
+        metadata: &Metadata<'_>,
+        in_scope: impl Fn(&Arc<Filter>) -> LevelFilter,
+    ) -> Wants {
+        let guest = home.and_then(|home| match &self.routes[home] {
+            Entry { kind: Kind::Inherits(own), filters, .. } => Some((filters, *own)),
+            _ => None,
+        });
+        self.routes[route].filters.decide(guest, metadata, in_scope)
+    }
+
+    /// Works out all that depends on the callsite alone. `roles` are those of its fields.
+    pub(crate) fn place(&self, metadata: &Metadata<'_>, roles: Roles, has_pins: bool) -> Placement {
+        let home = self.home(metadata.target(), metadata.module_path());
+        let inherits = home.is_some_and(|home| self.inherits(home));
+        // `enabled!` may stand for any record, a query may become a span, and a user or flag is
+        // kept whatever its event becomes.
+        let uses = if !metadata.is_event()
+            || metadata.target() == SQLX_QUERY
+            || roles.has_any(Roles::REQUEST)
+        {
+            Wants::SEEN
+        } else {
+            let metric =
+                if roles.has_any(Roles::METRICS) { Wants::METRIC } else { Wants::default() };
+            Wants::ERROR.or(Wants::BREADCRUMB).or(Wants::LOG).or(metric)
+        };
+        let at_best = |route: usize| self.wants(route, home, metadata, |filter| filter.max_level());
+        let is_wanted_at_home =
+            home.is_some_and(|home| self.client(home).is_some() && at_best(home).has(uses));
+        let may_move = inherits || has_pins || roles.has(Role::Route);
+        let may_be_claimed = metadata.is_event() && roles.has_any(Roles::DATA);
+        // Such a span is followed for the sake of what happens inside it.
+        let steers = metadata.is_span()
+            && (self.span_filters.iter().any(|filter| filter.match_span(metadata).is_some())
+                || self.has_inherit
+                    && home.is_some_and(|home| !inherits && at_best(home).has(Wants::SEEN)));
+        let is_possible = is_wanted_at_home
+            || may_move && self.distinct_routes().any(|route| at_best(route).has(uses))
+            || may_be_claimed
+                && self.claims.iter().any(|(_, route)| {
+                    self.client(*route).is_some() && at_best(*route).has(Wants::ERROR)
+                })
+            || steers && self.is_collecting();
+        let is_fixed =
+            |home: &usize| !inherits && !self.routes[*home].filters.has_span_directives();
+        let wants = home
+            .filter(is_fixed)
+            .map(|route| self.wants(route, home, metadata, |_| LevelFilter::OFF));
+        Placement { home, wants, is_possible }
+    }
+}

@@ -1,0 +1,222 @@
+//! What all clones of a router and its layers share, and how it changes while they run.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
+
+use tracing_log::AsLog;
+
+use super::exit;
+use super::outlets::Outlets;
+use super::routing::Routing;
+use crate::client::RouterScope;
+use crate::config::{ConfigError, Plan};
+use crate::context::scope::Scope;
+use crate::context::store::Store;
+use crate::protocol::ids::{SpanId, TraceId};
+use crate::protocol::span::TracePosition;
+use crate::sys::diagnostics::{WarnOnce, say};
+use crate::sys::lock;
+use crate::sys::process::PerProcess;
+use crate::transport::Transport;
+
+pub(crate) struct Shared {
+    /// Rises whenever what threads have worked out for their callsites may be wrong.
+    generation: AtomicU64,
+    routing: RwLock<Arc<Routing>>,
+    pub(super) outlets: Arc<Outlets>,
+    /// Also makes reloads and switches take turns.
+    consent: Mutex<Consent>,
+    scope: Mutex<RouterScope>,
+    has_scope: AtomicBool,
+    ambient: PerProcess<Ambient>,
+    /// Until a span names its route, a callsite that the table gives to no one stays disabled.
+    has_pins: AtomicBool,
+    are_pins_in_force: AtomicBool,
+    pub(super) unknown_names: AtomicU64,
+    unknown_name: WarnOnce,
+}
+
+/// The context of what happens outside any span.
+pub(crate) struct Ambient {
+    pub(crate) store: Store,
+    pub(crate) position: TracePosition,
+}
+
+impl Default for Ambient {
+    fn default() -> Self {
+        let position = TracePosition {
+            trace_id: TraceId::random(),
+            span_id: SpanId::random(),
+            parent_id: None,
+        };
+        Self { store: Store::ambient(), position }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Consent {
+    pub(super) is_withheld: bool,
+    /// What `set_route_enabled` said.
+    pub(super) by_route: HashMap<String, bool>,
+    /// The outcome for each route, which its clients read.
+    switches: HashMap<String, Arc<AtomicBool>>,
+}
+
+impl Consent {
+    pub(super) fn switch(&mut self, route: &str) -> Arc<AtomicBool> {
+        self.switches.entry(route.to_owned()).or_default().clone()
+    }
+
+    fn apply(&mut self, routing: &Routing) {
+        self.switches.retain(|_, switch| Arc::strong_count(switch) > 1);
+        for (name, switch) in &self.switches {
+            // A route that a reload removed may still have spans open.
+            let option = routing.named(name).is_none_or(|index| routing.routes[index].is_enabled);
+            let is_on = !self.is_withheld && self.by_route.get(name).copied().unwrap_or(option);
+            switch.store(is_on, Ordering::Relaxed);
+        }
+    }
+}
+
+impl Shared {
+    pub(super) fn start(
+        plan: Plan,
+        transport: Option<Arc<dyn Transport>>,
+    ) -> Result<Arc<Self>, ConfigError> {
+        let (outlets, mut consent) = (Arc::new(Outlets::new(transport)), Consent::default());
+        let routing = Arc::new(Routing::new(plan, &outlets, &mut consent, None)?);
+        consent.apply(&routing);
+        let shared = Arc::new(Self {
+            generation: AtomicU64::new(0),
+            routing: RwLock::new(routing.clone()),
+            outlets,
+            consent: Mutex::new(consent),
+            scope: Mutex::default(),
+            has_scope: AtomicBool::new(false),
+            ambient: PerProcess::default(),
+            has_pins: AtomicBool::new(false),
+            are_pins_in_force: AtomicBool::new(false),
+            unknown_names: AtomicU64::new(0),
+            unknown_name: WarnOnce::new(),
+        });
+        exit::register(&shared.outlets);
+        shared.activate(&routing);
+        Ok(shared)
+    }
+
+    pub(super) fn reload(&self, plan: Plan) -> Result<(), ConfigError> {
+        let mut consent = lock(&self.consent);
+        // Held to the end: dropping it may drop users' hooks, which must not happen under a lock.
+        let old = self.routing();
+        let routing = Arc::new(Routing::new(plan, &self.outlets, &mut consent, Some(&old))?);
+        consent.apply(&routing);
+        *self.routing.write().unwrap_or_else(PoisonError::into_inner) = routing.clone();
+        self.activate(&routing);
+        drop(consent);
+        self.invalidate_callsites();
+        Ok(())
+    }
+
+    pub(super) fn set_consent(&self, change: impl FnOnce(&mut Consent)) {
+        let mut consent = lock(&self.consent);
+        let routing = self.routing();
+        change(&mut consent);
+        consent.apply(&routing);
+        drop(consent);
+        routing.clients().for_each(|client| client.start_session());
+        self.invalidate_callsites();
+    }
+
+    /// Starts what a configuration does by itself, once it has been accepted.
+    fn activate(&self, routing: &Routing) {
+        static NO_RELEASE: WarnOnce = WarnOnce::new();
+        if routing.settings.debug {
+            say(format_args!("routes:\n{}", self.route_table(routing)));
+        }
+        self.outlets.activate(routing);
+        for client in routing.clients() {
+            client.start_session();
+            if client.settings.auto_session_tracking && client.settings.release.is_none() {
+                NO_RELEASE.warn(format_args!(
+                    "route `{}` tracks no sessions, as it has no release; set `release`",
+                    client.name
+                ));
+            }
+        }
+    }
+
+    fn invalidate_callsites(&self) {
+        self.generation.fetch_add(1, Ordering::Release);
+        tracing_core::callsite::rebuild_interest_cache();
+        // The `log` bridge copied the level once, at set-up. Other loggers may want theirs kept.
+        let level = self.routing().max_level().as_log();
+        if level > tracing_log::log::max_level() {
+            tracing_log::log::set_max_level(level);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn generation(&self) -> u64 {
+        self.generation.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn routing(&self) -> Arc<Routing> {
+        self.routing.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(crate) fn has_pins(&self) -> bool {
+        self.has_pins.load(Ordering::SeqCst)
+    }
+
+    /// Enables the callsites that a span's `sentry.route` can now claim.
+    pub(crate) fn expect_pins(&self) {
+        // Threads that race here each rebuild, so that none goes on before it has happened.
+        if !self.are_pins_in_force.load(Ordering::Acquire) {
+            self.has_pins.store(true, Ordering::SeqCst);
+            self.invalidate_callsites();
+            self.are_pins_in_force.store(true, Ordering::Release);
+        }
+    }
+
+    pub(crate) fn note_unknown_name(&self, name: &str) {
+        self.unknown_names.fetch_add(1, Ordering::Relaxed);
+        // It may be a DSN, whose key must not be printed.
+        let is_plain = name.len() <= 64 && !name.contains(['@', '/']);
+        self.unknown_name.warn(format_args!(
+            "`sentry.route` names no route ({:?}) and is ignored; give it a route's name, or `off`",
+            if is_plain { name } else { "…" }
+        ));
+    }
+
+    #[inline]
+    pub(crate) fn ambient(&self) -> &Ambient {
+        self.ambient.get()
+    }
+
+    #[inline]
+    pub(crate) fn scope(&self) -> RouterScope {
+        self.has_scope.load(Ordering::Acquire).then(|| lock(&self.scope).clone())?
+    }
+
+    pub(super) fn edit_scope(&self, change: impl FnOnce(&mut Scope)) {
+        change(Arc::make_mut(lock(&self.scope).get_or_insert_default()));
+        self.has_scope.store(true, Ordering::Release);
+    }
+
+    #[cfg(feature = "testing")]
+    pub(crate) fn has_own_transport(&self) -> bool {
+        self.outlets.transport.is_some()
+    }
+
+    /// Sends what is left and ends the sessions, within `shutdown_timeout`.
+    pub(crate) fn shut_down(&self) {
+        Outlets::shut_down(std::slice::from_ref(&self.outlets));
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.outlets.close();
+    }
+}

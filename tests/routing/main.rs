@@ -1,0 +1,13 @@
+//! Which project gets a record, and what other layers see of it.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod bridged_log;
+mod filters;
+mod inspection;
+mod other_layers;
+mod reload;
+mod route_field;
+mod spotlight;
+mod table;

@@ -6,6 +6,7 @@ pub(crate) mod errors;
 mod feedback;
 mod mirror;
 pub(crate) mod monitor;
+pub(crate) mod profiles;
 pub(crate) mod records;
 pub(crate) mod request;
 pub(crate) mod scrub;

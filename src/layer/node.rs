@@ -9,6 +9,7 @@ use tracing::level_filters::LevelFilter;
 
 use super::local::View;
 use crate::client::Client;
+use crate::client::profiles::Whereabouts;
 use crate::client::traces::Segment;
 use crate::config::{Filter, SpanMatch};
 use crate::context::fields::Fields;
@@ -117,6 +118,20 @@ impl Node {
             Some(client)
         } else {
             None
+        }
+    }
+
+    /// Whose the samples of a thread in this span are.
+    #[inline]
+    pub(super) fn whereabouts(&self) -> Whereabouts<'_> {
+        match self.client() {
+            Some(client) => {
+                let segment =
+                    self.segment.as_ref().filter(|segment| segment.takes_spans_of(client));
+                Whereabouts::Inside(client, segment.map(|segment| &segment.profile))
+            }
+            None if self.is_pinned => Whereabouts::Silenced,
+            None => Whereabouts::Outside,
         }
     }
 

@@ -15,7 +15,6 @@ use crate::protocol::event::Mechanism;
 use crate::protocol::exception::Exception;
 use crate::protocol::level::Level;
 use crate::protocol::limits::cut_copy;
-use crate::router::routing::Routing;
 use crate::stacktrace::{self, Stack};
 
 /// What the standard library panics with when it is about to abort, after the real panic.
@@ -84,8 +83,8 @@ fn send(
     let frames = stacktrace::resolve(stack);
     let module = location.and_then(|location| module_of_file(location.file()));
     let by_stack =
-        || frames.iter().rev().find_map(|frame| owner(place.routing, frame.module.as_deref()?));
-    let by_file = || owner(place.routing, module.as_deref()?);
+        || frames.iter().rev().find_map(|frame| place.routing.owner(frame.module.as_deref()?));
+    let by_file = || place.routing.owner(module.as_deref()?);
     // Without debug information an inlined function has no frame, and only the file tells of it.
     let has_lines = frames.last().is_some_and(|frame| frame.path.is_some());
     let home = || {
@@ -118,12 +117,6 @@ fn send(
     };
     let hint = Hint { route: &client.name, error: None, metadata: None };
     place.capture(client, raised, &hint, StackSource::Taken(stack)).map(drop)
-}
-
-/// The route whose entry names this module. Shared dependencies and `*` own no panic by themselves.
-fn owner(routing: &Routing, module: &str) -> Option<usize> {
-    let found = routing.table.lookup(module, None)?;
-    (found.entry != "*" && !routing.inherits(found.route)).then_some(found.route)
 }
 
 /// `billing::ledger` for `…/billing-1.2.0/src/ledger.rs`; without a crate's folder, `::ledger`.

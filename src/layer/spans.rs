@@ -14,6 +14,7 @@ use super::local::{self, Local, View};
 use super::node::{Node, Part, Progress, RouteRef, State};
 use super::place::{Pin, Place};
 use super::site::Site;
+use crate::client::profiles::{Profiler, Whereabouts};
 use crate::client::request::Request;
 use crate::client::traces::{FinishedSpan, Parent, Segment, Start, name_of, status_of};
 use crate::client::{Client, monitor};
@@ -104,7 +105,7 @@ fn open(
     };
     attributes.record(&mut Capture::new(fields, site, client, site.placement.home == route));
     client.scrub_for_others(fields);
-    join_trace(&mut node, client, fields, wants.has(Wants::SPAN));
+    join_trace(&mut node, client, fields, wants.has(Wants::SPAN), place.router.profiler());
     node.state = Mutex::new(State { fields: fields.clone(), ..State::default() });
     let node = Arc::new(node);
     act_on(Place { node: Some(&node), ..place }, client, fields);
@@ -128,7 +129,13 @@ fn span_matches(
 
 /// Makes a wanted span a part of its parent's segment, or the root of a new one.
 #[inline]
-fn join_trace(node: &mut Node, client: &Arc<Client>, fields: &Fields, passes_span_filter: bool) {
+fn join_trace(
+    node: &mut Node,
+    client: &Arc<Client>,
+    fields: &Fields,
+    passes_span_filter: bool,
+    profiler: &Profiler,
+) {
     let flag = |role| fields.get(role).and_then(|field| field.as_bool());
     let is_remote = fields.roles().has(Role::Trace);
     let forks = is_remote || flag(Role::Transaction) == Some(true);
@@ -152,7 +159,7 @@ fn join_trace(node: &mut Node, client: &Arc<Client>, fields: &Fields, passes_spa
             return;
         }
     }
-    start_segment(node, client, fields, is_timed, forks);
+    start_segment(node, client, fields, is_timed, forks, profiler);
 }
 
 /// Applies `ignore_spans`, and counts what it names.
@@ -170,6 +177,7 @@ fn start_segment(
     fields: &Fields,
     is_timed: bool,
     forks: bool,
+    profiler: &Profiler,
 ) {
     let above = node.segment.take();
     let request = match &above {
@@ -186,7 +194,15 @@ fn start_segment(
     };
     let segment = Segment::start(
         client,
-        Start { metadata: node.metadata, fields, parent, request, is_timed, forced: node.forced },
+        Start {
+            metadata: node.metadata,
+            fields,
+            parent,
+            request,
+            is_timed,
+            forced: node.forced,
+            profiler: Some(profiler),
+        },
     );
     node.starts_request = forks || above.is_none();
     node.part = Part::Root;
@@ -287,6 +303,20 @@ pub(super) fn on_follows_from(core: &Core, id: &Id, follows: &Id) {
             trace_id: position.trace_id,
             span_id: position.span_id,
             sampled: segment.is_recording(),
+        });
+    }
+}
+
+/// Publishes the span that this thread is in, now that it has entered or left one.
+#[inline]
+pub(super) fn tell_profiler<S: Subscriber + for<'a> LookupSpan<'a>>(
+    core: &Arc<Core>,
+    context: &Context<'_, S>,
+) {
+    if core.router.profiler().follows_spans() {
+        local::with(core, |local| {
+            let current = local.recent.parent(core.spans.get(), context, (None, true), None);
+            Profiler::publish(current.map_or(Whereabouts::Outside, |node| node.whereabouts()));
         });
     }
 }

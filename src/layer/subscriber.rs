@@ -54,8 +54,13 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
         spans::on_follows_from(&self.core, id, follows);
     }
 
-    fn on_exit(&self, id: &Id, _: Context<'_, S>) {
+    fn on_enter(&self, _: &Id, context: Context<'_, S>) {
+        spans::tell_profiler(&self.core, &context);
+    }
+
+    fn on_exit(&self, id: &Id, context: Context<'_, S>) {
         local::with_node(&self.core, id, |node| node.leave());
+        spans::tell_profiler(&self.core, &context);
     }
 
     fn on_close(&self, id: Id, _: Context<'_, S>) {

@@ -35,7 +35,7 @@ pub(crate) struct Sample {
 
 /// Receives the samples of the whole process, on background threads.
 pub(crate) trait Listener: Send + Sync {
-    /// Takes the samples since the last call, oldest first; there may be none. Returns whether it
-    /// wants more.
-    fn hear(&self, samples: &[Sample]) -> bool;
+    /// Takes the samples since the last call, oldest first; there may be none. With these it has
+    /// all that were finished by `until`. Returns whether it wants more.
+    fn hear(&self, samples: &[Sample], until: Timestamp) -> bool;
 }

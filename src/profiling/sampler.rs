@@ -82,9 +82,10 @@ pub(crate) fn deliver() {
         entries.iter_mut().for_each(|entry| entry.has_asked = false);
         listeners = entries.iter().filter_map(|entry| entry.listener.upgrade()).collect();
     }
+    let until = Timestamp::now();
     let samples = source.as_ref().map(Source::take_samples).unwrap_or_default();
     for listener in &listeners {
-        if thread::shielded(|| listener.hear(&samples)) != Some(true) {
+        if thread::shielded(|| listener.hear(&samples, until)) != Some(true) {
             let done = Arc::downgrade(listener);
             let entries = &mut lock(&sampler().audience).listeners;
             entries.retain(|entry| entry.has_asked || !entry.listener.ptr_eq(&done));

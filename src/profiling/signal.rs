@@ -16,11 +16,13 @@ use super::threads;
 use super::unwind::{Cache, Tables};
 use crate::protocol::time::Timestamp;
 
+type Walker = (Arc<Tables>, Cache);
+
 /// All that a handler touches, allocated before it can run.
 pub(super) struct Workspace {
     pub(super) ring: Ring,
     /// One for each handler that may run at once.
-    walkers: Box<[Claimable<(Arc<Tables>, Cache)>]>,
+    walkers: Box<[Claimable<Walker>]>,
     pub(super) has_lost_samples: AtomicBool,
 }
 
@@ -50,7 +52,7 @@ impl Workspace {
     }
 
     fn record(&self, moment: Moment, context: &libc::mcontext_t) {
-        let walk = |(tables, cache): &mut (Arc<Tables>, Cache)| {
+        let walk = |(tables, cache): &mut Walker| {
             self.ring.push(moment, |addresses| tables.walk(context, cache, addresses))
         };
         if self.walkers.iter().find_map(|walker| walker.try_with(walk)) != Some(true) {

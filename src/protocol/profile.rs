@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::common::Common;
 use super::envelope::Item;
 use super::frame::{Address, Frame, Image};
 use super::ids::{EventId, TraceId};
@@ -48,12 +47,12 @@ pub(crate) struct Details<'a> {
     pub(crate) environment: &'a str,
     /// Given only if Sentry is to name the frames, as it then discards our names.
     pub(crate) images: &'a [Arc<Image>],
-    pub(crate) is_in_app: &'a dyn Fn(&Frame) -> bool,
+    pub(crate) is_in_app: &'a dyn Fn(&Frame) -> Option<bool>,
 }
 
 /// The transaction that a profile travels with.
 pub(crate) struct Subject<'a> {
-    pub(crate) common: &'a Common,
+    pub(crate) id: EventId,
     pub(crate) name: &'a str,
     pub(crate) trace_id: TraceId,
     pub(crate) start: Timestamp,
@@ -128,7 +127,7 @@ impl Profile {
                 os.field("version", host().os_version.as_deref().unwrap_or_default());
             });
             out.object("transaction", |transaction| {
-                transaction.field("id", of.common.id);
+                transaction.field("id", of.id);
                 // Sentry rejects a profile whose transaction has no name.
                 transaction.field("name", if of.name.is_empty() { "<unlabeled>" } else { of.name });
                 transaction.field("trace_id", of.trace_id);
@@ -190,7 +189,7 @@ impl Profile {
                 out.optional("filename", frame.path.as_ref());
                 out.optional("lineno", frame.line);
                 out.optional("instruction_addr", frame.address.map(Address));
-                out.field("in_app", (details.is_in_app)(frame));
+                out.optional("in_app", (details.is_in_app)(frame));
             });
             let named = self.threads.iter().filter_map(|(id, thread)| {
                 let name = BTreeMap::from([("name".to_owned(), thread.name.as_deref()?)]);

@@ -5,6 +5,7 @@ pub(crate) mod exit;
 pub(crate) mod explain;
 pub(crate) mod filters;
 mod outlets;
+mod profiler;
 pub(crate) mod route_table;
 pub(crate) mod routing;
 pub(crate) mod shared;

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::routing::Routing;
 use crate::client::destination::Destination;
+use crate::client::profiles::Profiler;
 use crate::config::dsn::Dsn;
 use crate::config::{DeliverySettings, RouterSettings};
 use crate::sys::lock;
@@ -16,6 +17,7 @@ const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
 
 pub(super) struct Outlets {
     pub(super) transport: Option<Arc<dyn Transport>>,
+    pub(super) profiler: Profiler,
     state: Mutex<State>,
 }
 
@@ -82,7 +84,7 @@ impl Connector<'_> {
 
 impl Outlets {
     pub(super) fn new(transport: Option<Arc<dyn Transport>>) -> Self {
-        Self { transport, state: Mutex::default() }
+        Self { transport, profiler: Profiler::default(), state: Mutex::default() }
     }
 
     pub(super) fn connector(&self, settings: &RouterSettings) -> Result<Connector<'_>, String> {
@@ -167,16 +169,23 @@ impl Outlets {
     }
 
     pub(super) fn flush(&self, timeout: Duration) -> bool {
-        let deadline = Instant::now() + timeout.min(FOREVER);
+        let (now, timeout) = (Instant::now(), timeout.min(FOREVER));
+        // Profiles may wait for debug information, and must leave time for the rest.
+        let (deadline, has_profiles) = (now + timeout, self.profiler.flush(now + timeout / 2));
         let finish = |(project, ticket): (Arc<Project>, _)| project.finish_flush(ticket, deadline);
         self.begin(false).into_iter().map(finish).filter(|&is_delivered| !is_delivered).count() == 0
+            && has_profiles
     }
 
     /// Routers share the wait: each has its own timeout, and they run at the same time.
     pub(super) fn shut_down(routers: &[Arc<Self>]) {
         let now = Instant::now();
-        let begin =
-            |outlets: &Arc<Self>| (now + outlets.settings().shutdown_timeout, outlets.begin(true));
+        let begin = |outlets: &Arc<Self>| {
+            let timeout = outlets.settings().shutdown_timeout;
+            outlets.profiler.finish_launch(None);
+            outlets.profiler.flush(now + timeout / 2);
+            (now + timeout, outlets.begin(true))
+        };
         let mut begun: Vec<_> = routers.iter().map(begin).collect();
         begun.sort_by_key(|(deadline, _)| *deadline);
         for (deadline, tickets) in begun {
@@ -188,6 +197,7 @@ impl Outlets {
 
     /// Sends the last of a router that is gone, without waiting.
     pub(super) fn close(&self) {
+        self.profiler.close();
         let destinations = std::mem::take(&mut lock(&self.state).destinations);
         for destination in destinations {
             destination.drain();

@@ -205,6 +205,12 @@ impl Routing {
         home.inspect(|&route| self.routes[route].note_match())
     }
 
+    /// The route whose entry names this module. Shared dependencies and `*` own no stack frame.
+    pub(crate) fn owner(&self, module: &str) -> Option<usize> {
+        let found = self.table.lookup(module, None)?;
+        (found.entry != "*" && !self.inherits(found.route)).then_some(found.route)
+    }
+
     /// The route that claims the deepest cause it can.
     pub(crate) fn claimant(&self, error: &(dyn Error + 'static)) -> Option<usize> {
         // `io::Error` hides the error that it wraps from `source`.

@@ -10,6 +10,7 @@ use super::exit;
 use super::outlets::Outlets;
 use super::routing::Routing;
 use crate::client::RouterScope;
+use crate::client::profiles::Profiler;
 use crate::config::{ConfigError, Plan};
 use crate::context::scope::Scope;
 use crate::context::store::Store;
@@ -110,6 +111,7 @@ impl Shared {
         // Held to the end: dropping it may drop users' hooks, which must not happen under a lock.
         let old = self.routing();
         let routing = Arc::new(Routing::new(plan, &self.outlets, &mut consent, Some(&old))?);
+        self.profiler().before_consent_changes();
         consent.apply(&routing);
         *self.routing.write().unwrap_or_else(PoisonError::into_inner) = routing.clone();
         self.activate(&routing);
@@ -122,6 +124,7 @@ impl Shared {
         let mut consent = lock(&self.consent);
         let routing = self.routing();
         change(&mut consent);
+        self.profiler().before_consent_changes();
         consent.apply(&routing);
         drop(consent);
         routing.clients().for_each(|client| client.start_session());
@@ -129,12 +132,13 @@ impl Shared {
     }
 
     /// Starts what a configuration does by itself, once it has been accepted.
-    fn activate(&self, routing: &Routing) {
+    fn activate(&self, routing: &Arc<Routing>) {
         static NO_RELEASE: WarnOnce = WarnOnce::new();
         if routing.settings.debug {
             say(format_args!("routes:\n{}", self.route_table(routing)));
         }
         self.outlets.activate(routing);
+        self.profiler().configure(routing.clone());
         for client in routing.clients() {
             client.start_session();
             if client.settings.auto_session_tracking && client.settings.release.is_none() {
@@ -163,6 +167,11 @@ impl Shared {
 
     pub(crate) fn routing(&self) -> Arc<Routing> {
         self.routing.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    #[inline]
+    pub(crate) fn profiler(&self) -> &Profiler {
+        &self.outlets.profiler
     }
 
     pub(crate) fn has_pins(&self) -> bool {

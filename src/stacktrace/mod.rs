@@ -27,7 +27,7 @@ use std::sync::Arc;
 pub(crate) use capture::{Stack, capture};
 pub(crate) use images::images;
 pub(crate) use parse::parse_backtrace;
-pub(crate) use source::{SourceContext, source_context};
+pub(crate) use source::source_context;
 
 use crate::protocol::frame::Frame;
 

@@ -10,6 +10,7 @@ use super::finished::{FinishedSpan, name_of};
 use super::sampling::{self, Decision, Fate, Question, Verdict};
 use super::transaction::Children;
 use super::{stream, transaction};
+use crate::client::profiles::{Profiler, SegmentProfile};
 use crate::client::request::Request;
 use crate::client::{Client, RouterScope};
 use crate::context::fields::Fields;
@@ -43,6 +44,7 @@ pub(crate) struct Start<'a> {
     /// An untimed root only gives the errors in it a trace.
     pub(crate) is_timed: bool,
     pub(crate) forced: Option<bool>,
+    pub(crate) profiler: Option<&'a Profiler>,
 }
 
 pub(crate) struct Segment {
@@ -52,6 +54,7 @@ pub(crate) struct Segment {
     pub(crate) root_id: SpanId,
     pub(crate) parent_id: Option<SpanId>,
     pub(crate) is_timed: bool,
+    pub(crate) profile: SegmentProfile,
     pub(super) metadata: &'static Metadata<'static>,
     pub(super) sample_rand: f64,
     pub(super) verdict: Verdict,
@@ -148,7 +151,7 @@ impl Lineage {
 impl Segment {
     /// Runs the sampler, so it must be called under no lock.
     pub(crate) fn start(client: &Arc<Client>, start: Start<'_>) -> Self {
-        let Start { metadata, fields, parent, request, is_timed, forced } = start;
+        let Start { metadata, fields, parent, request, is_timed, forced, profiler } = start;
         let (lineage, is_crossing) = match parent {
             Parent::None => (Lineage::new(), false),
             Parent::Remote => (Lineage::remote(client, fields).unwrap_or_else(Lineage::new), false),
@@ -179,6 +182,11 @@ impl Segment {
             })
         };
         client.join_request(&request, Health::Clean);
+        let clock = (verdict.fate == Fate::Sent).then(|| (Timestamp::now(), Instant::now()));
+        let profile = profiler.zip(clock).map(|(profiler, (started, _))| {
+            profiler
+                .begin(client, started, || sampling::sampling_context(metadata, fields, decision))
+        });
         let segment = Self {
             client: client.clone(),
             request,
@@ -191,7 +199,8 @@ impl Segment {
             verdict,
             head,
             dsc: dsc.map_or_else(OnceLock::new, OnceLock::from),
-            clock: (verdict.fate == Fate::Sent).then(|| (Timestamp::now(), Instant::now())),
+            clock,
+            profile: profile.unwrap_or_default(),
             unsent_spans: AtomicU64::new(0),
             state: Mutex::default(),
         };
@@ -312,11 +321,13 @@ impl Segment {
         fields: Fields,
         router_scope: RouterScope,
     ) {
-        if self.client.streams() {
+        let profile = self.profile.finish();
+        // Only a transaction can carry the profile of a launch.
+        if self.client.streams() && profile.size().is_none() {
             stream::send(self, root, fields, router_scope);
         } else if self.client.is_on() {
             let children = std::mem::take(&mut lock(&self.state).children);
-            transaction::send(self, root, fields, children, router_scope);
+            transaction::send(self, root, fields, children, profile, router_scope);
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::config::TraceLifecycle;
 use crate::context::fields::Fields;
 use crate::context::scope::Scope;
 use crate::protocol::batch::BatchKind;
+use crate::protocol::ids::EventId;
 use crate::protocol::json::object_bytes;
 use crate::protocol::outcome::{Category, Reason};
 
@@ -32,7 +33,15 @@ pub(super) fn send(
         segment.count_dropped(Reason::RateLimitBackoff, Category::Span, 1);
     } else if client.is_on() {
         let scope = segment.request.store.scope(client.realm);
-        let entry = StreamedSpan { segment: segment.clone(), span, fields, scope, router_scope };
+        let profiler_id = segment.profile.profiler_id();
+        let entry = StreamedSpan {
+            segment: segment.clone(),
+            span,
+            fields,
+            profiler_id,
+            scope,
+            router_scope,
+        };
         let key = (BatchKind::Span, Some((segment.trace_id, client.realm)));
         Batches::add(&client.destination, key, Box::new(entry));
     }
@@ -42,6 +51,7 @@ struct StreamedSpan {
     segment: Arc<Segment>,
     span: FinishedSpan,
     fields: Fields,
+    profiler_id: Option<EventId>,
     scope: Option<Arc<Scope>>,
     router_scope: RouterScope,
 }
@@ -58,7 +68,7 @@ impl Entry for StreamedSpan {
     }
 
     fn encode(self: Box<Self>) -> Result<Vec<u8>, Reason> {
-        let Self { segment, span, fields, scope, router_scope } = *self;
+        let Self { segment, span, fields, profiler_id, scope, router_scope } = *self;
         let (client, is_root) = (&segment.client, span.id == segment.root_id);
         let (segment_name, source) = segment.name();
         if client.settings.ignore_transactions.matches(&segment_name) {
@@ -67,6 +77,8 @@ impl Entry for StreamedSpan {
         let mut span = span.into_span(segment.trace_id, fields.iter());
         span.data.insert("sentry.segment.id".into(), segment.root_id.to_string().into());
         span.data.insert("sentry.segment.name".into(), segment_name.into());
+        span.data
+            .extend(profiler_id.map(|id| ("sentry.profiler_id".into(), id.to_string().into())));
         if is_root {
             span.data.insert("sentry.segment.name.source".into(), source.name().into());
             span.data.insert("sentry.platform".into(), "native".into());

@@ -7,6 +7,7 @@ use super::dsc;
 use super::finished::FinishedSpan;
 use super::segment::Segment;
 use crate::client::destination::all_dropped;
+use crate::client::profiles::FinishedProfile;
 use crate::client::{Client, RouterScope, add_host_contexts, run_hooks};
 use crate::context::fields::{Entries, Fields};
 use crate::context::scope::Scope;
@@ -51,11 +52,19 @@ pub(super) fn send(
     root: FinishedSpan,
     fields: Fields,
     children: Children,
+    profile: FinishedProfile,
     router_scope: RouterScope,
 ) {
     let scope = segment.request.store.scope(segment.client.realm);
-    let job =
-        TransactionJob { segment: segment.clone(), root, fields, children, scope, router_scope };
+    let job = TransactionJob {
+        segment: segment.clone(),
+        root,
+        fields,
+        children,
+        profile,
+        scope,
+        router_scope,
+    };
     segment.client.destination.submit(Box::new(job));
 }
 
@@ -64,6 +73,7 @@ struct TransactionJob {
     root: FinishedSpan,
     fields: Fields,
     children: Children,
+    profile: FinishedProfile,
     scope: Option<Arc<Scope>>,
     router_scope: RouterScope,
 }
@@ -87,7 +97,7 @@ impl Client {
 impl TransactionJob {
     /// Notes in `dropped` each child that is left out.
     fn into_transaction(self, dropped: &mut Vec<Reason>) -> Result<Transaction, Reason> {
-        let Self { segment, root, fields, children, scope, router_scope } = self;
+        let Self { segment, root, fields, children, scope, router_scope, .. } = self;
         let client = &segment.client;
         let root = client.screen_span(root.into_span(segment.trace_id, fields.iter()), true)?;
 
@@ -128,7 +138,9 @@ impl TransactionJob {
 
 impl Job for TransactionJob {
     fn quantities(&self) -> Quantities {
-        quantities(self.children.spans.len())
+        let mut quantities = quantities(self.children.spans.len());
+        quantities.extend(self.profile.size().map(|_| (Category::Profile, 1)));
+        quantities
     }
 
     fn size(&self) -> usize {
@@ -138,15 +150,17 @@ impl Job for TransactionJob {
             + size_of::<Segment>()
             + spans
             + fields
+            + self.profile.size().unwrap_or(0)
             + self.scope.as_ref().map_or(0, |scope| scope.size())
     }
 
-    fn encode(self: Box<Self>) -> Encoded {
-        let (segment, children) = (self.segment.clone(), self.children.spans.len());
+    fn encode(mut self: Box<Self>) -> Encoded {
+        let (segment, everything) = (self.segment.clone(), self.quantities());
+        let profile = std::mem::take(&mut self.profile);
         let (client, mut dropped) = (&segment.client, Vec::new());
         let mut transaction = match self.into_transaction(&mut dropped) {
             Ok(transaction) => transaction,
-            Err(reason) => return all_dropped(reason, quantities(children)),
+            Err(reason) => return all_dropped(reason, everything),
         };
         client.scrubber.common(&mut transaction.common);
         transaction
@@ -154,10 +168,11 @@ impl Job for TransactionJob {
             .iter_mut()
             .chain([&mut transaction.root])
             .for_each(|span| client.scrubber.span(span));
+        let profile = profile.attach(&mut transaction);
         let before = transaction.spans.len();
         let payload = transaction.fit_and_write(client.settings.normalize_depth);
         dropped.extend((transaction.spans.len()..before).map(|_| Reason::BufferOverflow));
-        let envelope = Envelope {
+        let mut envelope = Envelope {
             event_id: Some(transaction.common.id),
             trace: Some(dsc::envelope_header(client, Some(&segment), segment.trace_id)),
             items: vec![Item::new(
@@ -167,7 +182,12 @@ impl Job for TransactionJob {
                 |_| {},
             )],
         };
-        let dropped = dropped.into_iter().map(|reason| (reason, Category::Span, 1)).collect();
+        let mut dropped: Vec<_> =
+            dropped.into_iter().map(|reason| (reason, Category::Span, 1)).collect();
+        match profile {
+            Ok(item) => envelope.items.extend(item),
+            Err(reason) => dropped.push((reason, Category::Profile, 1)),
+        }
         Encoded { envelope: Some(envelope), dropped }
     }
 }

@@ -24,6 +24,8 @@ pub(crate) struct Plan {
     pub(crate) fallback: Option<usize>,
     pub(crate) table: Table,
     pub(crate) settings: RouterSettings,
+    /// What routes start from. A filter that a route did not set is the same `Arc` as here.
+    pub(crate) shared: Arc<Settings>,
 }
 
 #[derive(Debug)]
@@ -52,7 +54,7 @@ impl Plan {
             );
         }
         let settings = shared.apply_to(RouterSettings::default())?;
-        let mut defaults = Defaults::new(&shared, hooks)?;
+        let defaults = Defaults::new(&shared, hooks)?;
 
         routes.sort_by_key(|(name, _)| name == FALLBACK);
         let resolved: Vec<RoutePlan> = (routes.iter())
@@ -67,6 +69,7 @@ impl Plan {
             table: table_of(&resolved, &routes)?,
             routes: resolved,
             settings,
+            shared: defaults.settings,
         })
     }
 }
@@ -76,22 +79,25 @@ struct Defaults<'a> {
     settings: Arc<Settings>,
     delivery: Arc<DeliverySettings>,
     hooks: &'a Hooks,
-    /// Parsed for the first route that asks.
-    rust_log: Option<Arc<Filter>>,
+    /// The shared `filter` as it was before `RUST_LOG` replaced it.
+    written_filter: Arc<Filter>,
 }
 
 impl<'a> Defaults<'a> {
     fn new(shared: &Options, hooks: &'a Hooks) -> Result<Self, ConfigError> {
         let settings = Settings { server_name: host().name.clone(), ..Settings::default() };
-        Ok(Self {
-            settings: Arc::new(shared.apply_to(settings)?),
-            delivery: Arc::new(shared.apply_to(DeliverySettings::default())?),
-            hooks,
-            rust_log: None,
-        })
+        let mut settings = shared.apply_to(settings)?;
+        let written_filter = Arc::clone(&settings.filter);
+        if settings.use_rust_log
+            && let Some(filter) = rust_log()?
+        {
+            settings.filter = filter;
+        }
+        let delivery = Arc::new(shared.apply_to(DeliverySettings::default())?);
+        Ok(Self { settings: Arc::new(settings), delivery, hooks, written_filter })
     }
 
-    fn resolve(&mut self, name: &str, route: &Route) -> Result<RoutePlan, ConfigError> {
+    fn resolve(&self, name: &str, route: &Route) -> Result<RoutePlan, ConfigError> {
         let (options, origin) = (&route.options, route.origin.as_deref());
         if let Some(given) = options.first_of::<RouterSettings>() {
             return Err(given.error(
@@ -118,12 +124,14 @@ impl<'a> Defaults<'a> {
 
         let is_own = |name| options.last(name).is_some();
         let mut settings = overridden(&self.settings, options)?;
-        // A route's own filter beats a shared request for `RUST_LOG`.
-        if settings.use_rust_log
-            && (is_own("use_rust_log") || !is_own("filter"))
-            && let Some(filter) = self.rust_log()?
-        {
-            Arc::make_mut(&mut settings).filter = filter;
+        if is_own("use_rust_log") {
+            if settings.use_rust_log
+                && let Some(filter) = rust_log()?
+            {
+                Arc::make_mut(&mut settings).filter = filter;
+            } else if !is_own("filter") {
+                Arc::make_mut(&mut settings).filter = Arc::clone(&self.written_filter);
+            }
         }
         Ok(RoutePlan {
             name: name.to_owned(),
@@ -140,17 +148,14 @@ impl<'a> Defaults<'a> {
             hooks: route.hooks.then(self.hooks),
         })
     }
+}
 
-    fn rust_log(&mut self) -> Result<Option<Arc<Filter>>, ConfigError> {
-        let invalid = |cause| ConfigError::new(cause).at(Some("RUST_LOG"));
-        if self.rust_log.is_none()
-            && let Some(text) = variable("RUST_LOG").map_err(invalid)?
-            && !unquote(&text).is_empty()
-        {
-            self.rust_log = Some(Arc::new(Filter::parse(unquote(&text)).map_err(invalid)?));
-        }
-        Ok(self.rust_log.clone())
-    }
+fn rust_log() -> Result<Option<Arc<Filter>>, ConfigError> {
+    let filter = variable("RUST_LOG").and_then(|text| {
+        let text = text.as_deref().map(unquote).filter(|text| !text.is_empty());
+        text.map(|text| Filter::parse(text).map(Arc::new)).transpose()
+    });
+    filter.map_err(|cause| ConfigError::new(cause).at(Some("RUST_LOG")))
 }
 
 fn overridden<G: Group>(shared: &Arc<G>, own: &Options) -> Result<Arc<G>, ConfigError> {

@@ -34,7 +34,6 @@ struct Entry {
 pub(crate) struct TableMatch<'a> {
     pub(crate) route: usize,
     pub(crate) entry: &'a str,
-    pub(crate) by_module_path: bool,
 }
 
 impl Node {
@@ -75,11 +74,10 @@ impl Table {
 
     /// The longest entry that matches the target, else the module path, else the entry `*`.
     pub(crate) fn lookup(&self, target: &str, module_path: Option<&str>) -> Option<TableMatch<'_>> {
-        let (entry, by_module_path) = (self.longest(target).map(|entry| (entry, false)))
-            .or_else(|| Some((self.longest(module_path?)?, true)))
-            .or_else(|| Some((self.nodes[0].family?, false)))?;
+        let entry =
+            self.longest(target).or_else(|| self.longest(module_path?)).or(self.nodes[0].family)?;
         let Entry { text, route } = &self.entries[entry];
-        Some(TableMatch { route: *route, entry: text, by_module_path })
+        Some(TableMatch { route: *route, entry: text })
     }
 
     fn longest(&self, path: &str) -> Option<usize> {

@@ -91,7 +91,7 @@ macro_rules! data_options { ($declare:ident) => { $declare! {
         issue_throttle(quota): Option<Quota> => from units::quota;
         /// Sends at most `count` errors in each `period`. Off by default.
         event_budget(quota): Option<Quota> => from units::quota;
-        /// Sets the size in bytes of the largest attachment that is sent.
+        /// Sets how many bytes of attachments one event may carry in all.
         max_attachment_size(usize): usize = "10 MiB" => from units::bytes;
 
         /// Sets whether personal data that is gathered automatically, such as IP addresses, is sent.

@@ -99,7 +99,7 @@ fn fix_for(line: &str) -> &'static str {
         "; replace the no-break or invisible space with a plain one"
     } else if is_decimal_comma {
         "; write a number without commas, and a fraction with a point, as in 0.5"
-    } else if value.starts_with('"') && value.contains('\\') {
+    } else if line.contains('"') && line.contains('\\') {
         "; put text that has a `\\` in single quotes"
     } else if line.trim_start().starts_with("[routes.") && line.contains([':', '*']) {
         "; put the route's name in quotes, as in `[routes.\"billing::ledger\"]`"

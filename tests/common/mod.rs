@@ -48,7 +48,7 @@ pub fn flush(router: &Router) {
 }
 
 /// Carries this thread's subscriber into `work`, to run on another thread.
-pub fn with_this_subscriber<T>(work: impl FnOnce() -> T + Send) -> impl FnOnce() -> T + Send {
+pub fn with_this_subscriber<T, F: FnOnce() -> T + Send>(work: F) -> impl FnOnce() -> T + Send {
     let dispatch = tracing::dispatcher::get_default(Clone::clone);
     move || tracing::dispatcher::with_default(&dispatch, work)
 }
@@ -86,4 +86,9 @@ pub fn span_named(transaction: &Value, name: &str) -> Value {
 /// The `trace` context of an error or transaction.
 pub fn trace(payload: &Value) -> &Value {
     &payload["contexts"]["trace"]
+}
+
+/// Runs a future on a tokio runtime that uses only this thread.
+pub fn block_on<T>(future: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(future)
 }

@@ -1,0 +1,24 @@
+//! Fails in the way that its argument names, and reports that as `SENTRY_ROUTES` says.
+
+use std::hint::black_box;
+
+use tracing::{error, info, info_span};
+use tracing_sentry_router::{Router, SentryLayer};
+use tracing_subscriber::prelude::*;
+
+fn main() {
+    std::panic::set_hook(Box::new(|_| eprintln!("the earlier hook ran")));
+    let router = Router::from_env().expect("valid routes");
+    tracing_subscriber::registry().with(SentryLayer::routed(router)).init();
+
+    let _request = info_span!("request", order = 7).entered();
+    info!("about to fail");
+    match std::env::args().nth(1).as_deref() {
+        Some("error") => error!("logged in a stripped build"),
+        Some("panic-in-billing") => _ = black_box(billing::instalment(100, black_box(0))),
+        Some("panic-in-span") => {
+            info_span!(target: "search", "find").in_scope(|| panic!("no index"))
+        }
+        _ => panic!("in the application"),
+    }
+}

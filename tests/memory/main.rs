@@ -1,0 +1,124 @@
+//! Counts the calling thread's allocations, which needs an allocator and so a binary of its own.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod counting;
+
+use std::fmt::{self, Formatter};
+
+use counting::measure;
+use test_support::FakeSentry;
+use tracing::field::Empty;
+use tracing::{error, info, info_span, warn};
+use tracing_sentry_router::{Category, Reason};
+
+use crate::common::{app, crumbs, only, run, run_on, shop};
+
+#[test]
+fn a_breadcrumb_allocates_nothing_in_the_steady_state() {
+    let sentry = FakeSentry::start();
+    let cause = std::io::Error::other("reset");
+    let leave_crumbs = || {
+        for step in 0..1000 {
+            info!(target: "billing", step, card = "visa", "charging");
+            warn!(target: "search", error = &cause as &dyn std::error::Error, path = ?["a", "b"], "retry {step}");
+        }
+    };
+    run(shop(&sentry).traces_sample_rate(1.0), || {
+        assert!(measure(leave_crumbs).allocations > 0, "the first ones fill the buffers");
+        assert_eq!(measure(leave_crumbs).allocations, 0, "outside any span");
+        let _request = info_span!("request").entered();
+        leave_crumbs();
+        assert_eq!(measure(leave_crumbs).allocations, 0, "in a request");
+        error!("failed");
+    });
+    assert_eq!(crumbs(&only(sentry.project("app").errors())).len(), 100);
+}
+
+#[test]
+fn a_root_that_never_closes_holds_flat_memory_through_millions_of_children() {
+    let sentry = FakeSentry::start();
+    let router = app(&sentry).traces_sample_rate(1.0).send_client_reports(false).build().unwrap();
+    run_on(&router, || {
+        let root = info_span!("daemon", progress = Empty).entered();
+        let work = |children: u32| {
+            for number in 0..children {
+                info_span!("child", number).in_scope(|| ());
+                if number % 1000 == 0 {
+                    root.record("progress", number);
+                    info!(number, "progress");
+                }
+            }
+        };
+        work(300_000);
+        let growth = measure(|| work(1_700_000)).peak_bytes;
+        assert!(growth < 16 * 1024, "grew by {growth} bytes");
+        assert_eq!(
+            router.stats()[0].dropped_for(Category::Span, Reason::BufferOverflow),
+            2_000_000 - 1000
+        );
+    });
+}
+
+#[test]
+fn finished_requests_leave_nothing_behind() {
+    let sentry = FakeSentry::start();
+    let requests = || {
+        for number in 0..5000 {
+            let _request = info_span!("request", number, user.id = number).entered();
+            info_span!(target: "billing", "child").in_scope(|| info!(flags.fast = true, "step"));
+        }
+    };
+    run(shop(&sentry).traces_sample_rate(0.0), || {
+        requests();
+        let growth = measure(requests).peak_bytes;
+        assert!(growth < 16 * 1024, "grew by {growth} bytes");
+    });
+}
+
+#[test]
+fn a_huge_field_or_an_endless_chain_costs_bounded_memory() {
+    #[derive(Debug)]
+    struct Ouroboros(u8);
+
+    impl fmt::Display for Ouroboros {
+        fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+            loop {
+                write!(f, "and again {} ", self.0)?;
+            }
+        }
+    }
+
+    impl std::error::Error for Ouroboros {
+        fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+            Some(self)
+        }
+    }
+
+    let (sentry, huge) = (FakeSentry::start(), "é".repeat(50_000_000));
+    run(app(&sentry).traces_sample_rate(1.0).log_filter("info"), || {
+        let used = measure(|| {
+            let _request = info_span!(
+                "request",
+                text = huge,
+                user.id = huge,
+                tags.huge = huge,
+                flags.huge = huge
+            )
+            .entered();
+            tracing_sentry_router::set_tag(&huge, &huge);
+            info!(error = &Ouroboros(1) as &dyn std::error::Error, "{huge}");
+            error!(error = &Ouroboros(2) as &dyn std::error::Error, shown = %huge, "{huge}");
+            error!(error = %huge);
+            error!(error = huge);
+        });
+        assert!(used.peak_bytes < 2_000_000, "took {} bytes", used.peak_bytes);
+    });
+    let inbox = sentry.project("app");
+    assert!(inbox.requests.iter().all(|request| request.envelope.bytes.len() < 1_000_000));
+    let errors = inbox.errors();
+    assert_eq!(errors.len(), 3);
+    assert_eq!(errors[0]["exception"]["values"].as_array().unwrap().len(), 32);
+    assert!(errors[0]["extra"]["text"].as_str().unwrap().ends_with("éé…"));
+}

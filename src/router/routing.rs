@@ -85,8 +85,7 @@ impl Routing {
         consent: &mut Consent,
         old: Option<&Self>,
     ) -> Result<Self, ConfigError> {
-        let Plan { routes: plans, fallback, table, settings, .. } = plan;
-        let shared = plans.first().map(|plan| plan.settings.clone()).unwrap_or_default();
+        let Plan { routes: plans, fallback, table, settings, shared } = plan;
         let mut connector = outlets.connector(&settings).map_err(ConfigError::new)?;
         let mut names_by_dsns: HashMap<_, Vec<&str>> = HashMap::new();
         for plan in plans.iter().filter(|_| settings.spotlight.is_some()) {

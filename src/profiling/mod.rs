@@ -2,7 +2,7 @@
 //!
 //! Each thread has a timer on its own CPU clock ([`threads`]), so a thread that sleeps or blocks is
 //! never signalled. The handler ([`signal`]) unwinds the stack ([`unwind`]) into memory set aside
-//! for it ([`ring`]). One background thread ([`sampler`]) hands the samples to whoever listens.
+//! for it ([`ring`]). Background threads ([`sampler`]) hand the samples to whoever listens.
 //!
 //! Nothing here knows of spans or routes: a sample carries the tag that its thread last published.
 

@@ -1,7 +1,10 @@
-//! The background thread, which runs the timers for as long as somebody listens.
+//! The background threads, which live for as long as somebody listens.
+//!
+//! One runs the timers and empties the ring. Another calls the listeners, who may take seconds the
+//! first time that they read debug information.
 
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, Weak, mpsc};
 use std::time::Duration;
 
 use once_cell::race::OnceBox;
@@ -26,10 +29,14 @@ const IDLE_ROUNDS: u32 = 10;
 /// The most periods that one late signal stands for.
 const MAX_MISSED: u32 = 100;
 
+/// The most samples that wait for the listeners.
+const MAX_BACKLOG: usize = 32_768;
+
 #[derive(Default)]
 struct Sampler {
     audience: Mutex<Audience>,
     /// Held while samples are handed over, so that whoever takes it next knows that they arrived.
+    delivery: Mutex<()>,
     source: Mutex<Option<Source>>,
 }
 
@@ -49,6 +56,7 @@ struct Source {
     workspace: &'static Workspace,
     tables: Arc<Tables>,
     loader_generation: Option<u64>,
+    backlog: Vec<Sample>,
 }
 
 fn sampler() -> &'static Sampler {
@@ -75,7 +83,7 @@ pub(crate) fn listen(listener: Weak<dyn Listener>) {
 pub(crate) fn deliver() {
     // Declared first, so that a listener whose last owner we are is dropped outside the lock.
     let listeners: Vec<_>;
-    let source = lock(&sampler().source);
+    let _turn = lock(&sampler().delivery);
     {
         let entries = &mut lock(&sampler().audience).listeners;
         entries.retain(|entry| entry.listener.strong_count() > 0);
@@ -83,7 +91,12 @@ pub(crate) fn deliver() {
         listeners = entries.iter().filter_map(|entry| entry.listener.upgrade()).collect();
     }
     let until = Timestamp::now();
-    let samples = source.as_ref().map(Source::take_samples).unwrap_or_default();
+    let take = |source: &mut Source| {
+        source.empty_ring();
+        std::mem::take(&mut source.backlog)
+    };
+    let mut samples = lock(&sampler().source).as_mut().map(take).unwrap_or_default();
+    samples.sort_by_key(|sample| sample.time);
     for listener in &listeners {
         if thread::shielded(|| listener.hear(&samples, until)) != Some(true) {
             let done = Arc::downgrade(listener);
@@ -94,14 +107,22 @@ pub(crate) fn deliver() {
 }
 
 fn run() {
+    let (wake, wakes) = mpsc::sync_channel(1);
+    let has_courier =
+        thread::spawn("sentry-profiles", move || wakes.iter().for_each(|()| deliver())).is_ok();
     let mut idle_rounds = 0;
     loop {
         follow_libraries();
         keep_timers_running();
         std::thread::sleep(ROUND);
         let alive = threads::alive();
-        deliver();
+        lock(&sampler().source).iter_mut().for_each(Source::empty_ring);
         threads().sweep(&alive);
+        if has_courier {
+            let _ = wake.try_send(());
+        } else {
+            deliver();
+        }
 
         let mut audience = lock(&sampler().audience);
         idle_rounds = if audience.listeners.is_empty() { idle_rounds + 1 } else { 0 };
@@ -125,8 +146,12 @@ fn follow_libraries() {
         }
         None => {
             let tables = Arc::new(Tables::default().refreshed());
-            *source =
-                Some(Source { workspace: Workspace::install(&tables), tables, loader_generation });
+            *source = Some(Source {
+                workspace: Workspace::install(&tables),
+                tables,
+                loader_generation,
+                backlog: Vec::new(),
+            });
         }
     }
 }
@@ -155,19 +180,18 @@ fn cannot_sample(cause: impl std::fmt::Display) {
 }
 
 impl Source {
-    fn take_samples(&self) -> Vec<Sample> {
+    fn empty_ring(&mut self) {
         if self.workspace.has_lost_samples.load(Ordering::Relaxed) {
             static WARNING: WarnOnce = WarnOnce::new();
             WARNING
                 .warn("the profiler fell behind, and some samples are missing from its profiles");
         }
-        let mut samples = Vec::new();
         for (moment, addresses) in self.workspace.ring.drain() {
             let thread_name = threads::name_of(moment.thread_id);
             if thread_name.as_deref().is_some_and(threads::is_own) {
                 continue;
             }
-            samples.extend((0..=moment.missed.min(MAX_MISSED)).map(|periods_ago| Sample {
+            self.backlog.extend((0..=moment.missed.min(MAX_MISSED)).map(|periods_ago| Sample {
                 time: Timestamp(
                     moment.time.0.saturating_sub((SAMPLE_PERIOD * periods_ago).as_micros() as u64),
                 ),
@@ -177,7 +201,9 @@ impl Source {
                 addresses: Arc::clone(&addresses),
             }));
         }
-        samples.sort_by_key(|sample| sample.time);
-        samples
+        if self.backlog.len() > MAX_BACKLOG {
+            self.backlog.truncate(MAX_BACKLOG);
+            self.workspace.has_lost_samples.store(true, Ordering::Relaxed);
+        }
     }
 }

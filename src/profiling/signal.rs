@@ -34,8 +34,8 @@ impl Workspace {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let walker = |_| Claimable::new((Arc::clone(tables), Cache::new_in()));
         let workspace: &Self = Box::leak(Box::new(Self {
-            // Enough for seconds, which the first reading of debug information can take.
-            ring: Ring::new((cores * 256).clamp(1024, 8192)),
+            // A second's worth, which is ten rounds of the thread that empties it.
+            ring: Ring::new((cores * 101).clamp(512, 4096)),
             walkers: (0..(cores * 2).clamp(8, 64)).map(walker).collect(),
             has_lost_samples: AtomicBool::new(false),
         }));

@@ -23,6 +23,9 @@ const MAX_GAP: Duration = Duration::from_millis(15);
 /// Unlike events, profiles are symbolicated under this platform and not under `native`.
 const PLATFORM: &str = "rust";
 
+/// The one frame of a sample that stands for time not sampled, in format 1.
+const GAP: &str = "(idle or other work)";
+
 /// Samples, with each stack and frame kept once.
 #[derive(Debug, Default)]
 pub(crate) struct Profile {
@@ -81,7 +84,7 @@ impl Profile {
             Thread { name: thread_name.cloned(), samples: Vec::new() }
         });
         thread.samples.push((time, stack_id));
-        // The sample, and the empty one that may follow it.
+        // The sample, and the gap that may follow it.
         self.size += 150;
     }
 
@@ -114,9 +117,22 @@ impl Profile {
     }
 
     /// The `profile` item with the id `id`.
-    pub(crate) fn into_item(self, id: EventId, of: &Subject<'_>, details: &Details<'_>) -> Item {
+    pub(crate) fn into_item(
+        mut self,
+        id: EventId,
+        of: &Subject<'_>,
+        details: &Details<'_>,
+    ) -> Item {
         let busiest = self.threads.iter().max_by_key(|(_, thread)| thread.samples.len());
         let active_thread = busiest.map_or(0, |(&id, _)| id);
+        // In this format Sentry would fill an empty stack with the frames that its neighbours share.
+        let address = (!details.images.is_empty()).then_some(0);
+        let gap = vec![self.frames.len() as u32];
+        self.frames.push(Arc::new(Frame {
+            function: Some(GAP.into()),
+            address,
+            ..Frame::default()
+        }));
         let payload = object_bytes(|out| {
             out.field("version", "1");
             out.field("event_id", id);
@@ -133,7 +149,7 @@ impl Profile {
                 transaction.field("trace_id", of.trace_id);
                 transaction.field("active_thread_id", active_thread.to_string());
             });
-            self.write(out, details, |sample, time| {
+            self.write(out, details, gap, |sample, time| {
                 sample.field("elapsed_since_start_ns", time.since(of.start).as_nanos().to_string());
             });
         });
@@ -150,7 +166,7 @@ impl Profile {
                 sdk.field("name", SDK_NAME);
                 sdk.field("version", SDK_VERSION);
             });
-            self.write(out, details, |sample, time| sample.field("timestamp", time));
+            self.write(out, details, Vec::new(), |sample, time| sample.field("timestamp", time));
         });
         let quantities = vec![(Category::ProfileChunk, 1)];
         Item::new("profile_chunk", quantities, &payload, |header| {
@@ -162,6 +178,7 @@ impl Profile {
         mut self,
         out: &mut Object<'_>,
         details: &Details<'_>,
+        gap: Vec<u32>,
         write_time: impl Fn(&mut Object<'_>, Timestamp),
     ) {
         out.field("platform", PLATFORM);
@@ -171,9 +188,9 @@ impl Profile {
             let images: Vec<&Image> = details.images.iter().map(Arc::as_ref).collect();
             out.object("debug_meta", |meta| meta.field("images", images));
         }
-        let idle = self.stacks.len() as u32;
-        let timeline = self.timeline(idle);
-        let mut stacks = vec![Vec::new(); self.stacks.len() + 1];
+        let timeline = self.timeline(self.stacks.len() as u32);
+        let mut stacks = vec![Vec::new(); self.stacks.len()];
+        stacks.push(gap);
         self.stacks.into_iter().for_each(|(stack, id)| stacks[id as usize] = stack);
 
         out.object("profile", |profile| {
@@ -189,7 +206,8 @@ impl Profile {
                 out.optional("filename", frame.path.as_ref());
                 out.optional("lineno", frame.line);
                 out.optional("instruction_addr", frame.address.map(Address));
-                out.optional("in_app", (details.is_in_app)(frame));
+                let is_gap = frame.function.as_deref() == Some(GAP);
+                out.optional("in_app", is_gap.then_some(false).or((details.is_in_app)(frame)));
             });
             let named = self.threads.iter().filter_map(|(id, thread)| {
                 let name = BTreeMap::from([("name".to_owned(), thread.name.as_deref()?)]);
@@ -202,15 +220,15 @@ impl Profile {
     /// Every sample in order of time, with its thread and stack.
     ///
     /// Sentry charges a stack with all the time until its thread's next sample. So where the thread
-    /// went idle or ran something else, a sample with the empty stack `idle` ends the charge.
-    fn timeline(&mut self, idle: u32) -> Vec<(Timestamp, u32, u32)> {
+    /// went idle or ran something else, a sample with the stack `gap` ends the charge.
+    fn timeline(&mut self, gap: u32) -> Vec<(Timestamp, u32, u32)> {
         let mut timeline = Vec::new();
         for (&id, Thread { samples, .. }) in &mut self.threads {
             samples.sort_unstable();
             for (index, &(time, stack)) in samples.iter().enumerate() {
                 timeline.push((time, id, stack));
                 if samples.get(index + 1).is_none_or(|(next, _)| next.since(time) > MAX_GAP) {
-                    timeline.push((time.plus(SAMPLE_PERIOD), id, idle));
+                    timeline.push((time.plus(SAMPLE_PERIOD), id, gap));
                 }
             }
         }

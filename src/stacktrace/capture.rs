@@ -77,3 +77,31 @@ fn unwind() -> Vec<Call> {
     }
     calls
 }
+
+#[cfg(test)]
+mod tests {
+    use std::hint::black_box;
+
+    use super::*;
+
+    /// Functions whose frames have the same size, and that differ only in their address.
+    #[inline(never)]
+    fn through<const WHICH: u8>(next: fn() -> Stack) -> Stack {
+        black_box(WHICH);
+        black_box(black_box(next)())
+    }
+
+    #[test]
+    fn stacks_of_the_same_shape_are_told_apart_by_an_outer_caller() {
+        let callers = [through::<1>, through::<2>, through::<1>, through::<2>];
+        let mut stacks = Vec::new();
+        for caller in black_box(&callers[..]) {
+            stacks.push(caller(|| through::<0>(|| capture(0))));
+        }
+        assert_ne!(stacks[0].addresses(), stacks[1].addresses());
+        assert_eq!(stacks[0].addresses(), stacks[2].addresses());
+        assert_eq!(stacks[1].addresses(), stacks[3].addresses());
+        let is_recalled = Arc::ptr_eq(&stacks[0].0, &stacks[2].0);
+        assert_eq!(is_recalled, cfg!(all(target_os = "linux", target_arch = "x86_64")));
+    }
+}

@@ -1,8 +1,16 @@
 //! Profiles, through the public API. Work is measured in CPU time, so a busy machine changes nothing.
-#![cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
+#![cfg(all(
+    target_os = "linux",
+    target_env = "gnu",
+    any(target_arch = "x86_64", target_arch = "aarch64")
+))]
 
 #[path = "../common/mod.rs"]
 mod common;
 
+mod continuous;
+mod host;
+mod launch;
+mod stress;
 mod support;
 mod transactions;

@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::collections::BTreeSet;
+use std::ffi::{c_int, c_void};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
@@ -35,7 +36,7 @@ fn cpu_time() -> Duration {
 }
 
 /// Repeats `work` until this thread has run for `millis`.
-pub fn busy(millis: u64, work: fn()) {
+pub fn busy(millis: u64, work: impl Fn()) {
     let end = cpu_time() + Duration::from_millis(millis);
     while cpu_time() < end {
         work();
@@ -70,7 +71,10 @@ pub fn wait_until_sampled() {
     wait_until(|| timers().contains(&line));
 }
 
-/// A sample that has a stack.
+/// What a transaction's profile shows between samples. A chunk has an empty stack there.
+pub const GAP: &str = "(idle or other work)";
+
+/// A sample that is not a gap.
 #[derive(Debug)]
 pub struct Sample {
     pub thread: String,
@@ -94,7 +98,7 @@ impl Samples {
                 samples.push(Sample { thread, functions: stack.iter().map(name).collect() });
             }
         }
-        samples.retain(|sample| !sample.functions.is_empty());
+        samples.retain(|sample| !sample.functions.is_empty() && sample.functions != [GAP]);
         Self(samples)
     }
 
@@ -124,4 +128,53 @@ pub fn assert_three_to_one(sentry: &FakeSentry) {
     let share = 100 * more / (more + fewer).max(1);
     println!("payroll has {share}% of {} samples", more + fewer);
     assert!(more + fewer >= 100 && (65..=85).contains(&share), "{more} to {fewer}");
+}
+
+/// A library of glibc's that nothing else here loads. Dropping it unloads it.
+pub struct Library(*mut c_void);
+
+impl Library {
+    pub fn load() -> Self {
+        // SAFETY: the name is a C string, and loading this library has no side effects.
+        let handle = unsafe { libc::dlopen(c"libresolv.so.2".as_ptr(), libc::RTLD_NOW) };
+        assert!(!handle.is_null());
+        Self(handle)
+    }
+
+    /// Spends its time inside the library, writing Base64.
+    #[inline(never)]
+    pub fn work(&self) {
+        type Encode = unsafe extern "C" fn(*const u8, usize, *mut u8, usize) -> c_int;
+        let (input, mut output) = ([7; 30_000], [0; 40_001]);
+        // SAFETY: this is the function's signature, and the lengths are those of the buffers.
+        let written = unsafe {
+            let encode: Option<Encode> =
+                std::mem::transmute(libc::dlsym(self.0, c"__b64_ntop".as_ptr()));
+            encode.unwrap()(input.as_ptr(), input.len(), output.as_mut_ptr(), output.len())
+        };
+        assert_eq!(written, 40_000);
+    }
+}
+
+impl Drop for Library {
+    fn drop(&mut self) {
+        // SAFETY: the handle is open, and nothing from the library outlives it.
+        unsafe { libc::dlclose(self.0) };
+    }
+}
+
+/// Runs `work` in a forked child, and fails if the child does.
+pub fn in_forked_child(work: impl FnOnce()) {
+    // SAFETY: the child runs only `work`, and never returns into the test harness.
+    unsafe {
+        let child = libc::fork();
+        if child == 0 {
+            libc::alarm(PATIENCE.as_secs() as u32);
+            let has_failed = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err();
+            libc::_exit(has_failed.into());
+        }
+        let mut status = -1;
+        libc::waitpid(child, &mut status, 0);
+        assert_eq!(status, 0, "the forked child failed");
+    }
 }

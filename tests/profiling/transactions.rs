@@ -8,7 +8,7 @@ use tracing_sentry_router::{Route, Router, TraceLifecycle};
 
 use crate::common::{self, flush, only, with_this_subscriber};
 use crate::support::{
-    Samples, application_work, assert_three_to_one, busy, per_transaction, wait_until_sampled,
+    GAP, Samples, application_work, assert_three_to_one, busy, per_transaction, wait_until_sampled,
 };
 
 fn pay(millis: u64) {
@@ -144,12 +144,12 @@ fn time_asleep_ends_the_stack_that_was_sampled_before_it() {
         sample["elapsed_since_start_ns"].as_str().unwrap().parse::<u64>().unwrap()
     };
     let pairs = profile["samples"].as_array().unwrap().windows(2);
-    let charged: u64 = pairs
-        .filter(|pair| {
-            !profile["stacks"][pair[0]["stack_id"].as_u64().unwrap() as usize][0].is_null()
-        })
-        .map(|pair| time(&pair[1]) - time(&pair[0]))
-        .sum();
+    let is_gap = |sample: &serde_json::Value| {
+        let leaf = &profile["stacks"][sample["stack_id"].as_u64().unwrap() as usize][0];
+        profile["frames"][leaf.as_u64().unwrap() as usize]["function"] == GAP
+    };
+    let charged: u64 =
+        pairs.filter(|pair| !is_gap(&pair[0])).map(|pair| time(&pair[1]) - time(&pair[0])).sum();
     assert!((300..=550).contains(&(charged / 1_000_000)), "{charged} ns for 400 ms of work");
 }
 

@@ -178,6 +178,7 @@ fn a_syntax_error_gives_its_line_and_the_fix_but_not_the_text() {
         (&format!("fallback = {}", dsn("1")), "put the value in quotes"),
         (&format!("fallback = “{KEY}”"), "replace the curly quotes with straight ones"),
         ("release\u{a0}= '1'", "replace the no-break or invisible space with a plain one"),
+        ("```toml", "remove the Markdown fence"),
         ("release = '1',", "remove the comma at the end of the line"),
         (r#"scrub_values = ["regex:\d+"]"#, "put text that has a `\\` in single quotes"),
         (
@@ -209,6 +210,18 @@ fn a_file_is_refused_from_one_byte_over_the_limit() {
         refusal_of("#".repeat((1 << 20) + 1)),
         "FILE: the file is over 1 MiB, too large for a configuration; check the path",
     );
+}
+
+#[test]
+fn an_empty_file_is_refused_but_one_of_comments_is_not() {
+    for empty in ["", "\u{feff}\r\n"] {
+        assert_eq!(
+            refusal_of(empty),
+            "FILE: the file is empty; if that is meant, put a `#` comment in it"
+        );
+    }
+    let (_file, builder) = file("# Nothing yet");
+    assert!(builder.build().is_ok());
 }
 
 #[test]

@@ -12,7 +12,7 @@ use super::Draft;
 use super::document::{Entry, Node, Reader};
 use super::expand::expand;
 use crate::config::ConfigError;
-use crate::config::text::{QUOTES, hide_secrets, is_blank};
+use crate::config::text::{QUOTES, hide_secrets, is_blank, trim};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
@@ -71,6 +71,10 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
         _ => (str::from_utf8(bytes).map(str::to_owned))
             .map_err(|error| not_text(&String::from_utf8_lossy(&bytes[..error.valid_up_to()]))),
     }?;
+    // A failed export, or a file caught in mid-write by a reload, must not turn Sentry off.
+    if trim(&text).is_empty() {
+        return Err("the file is empty; if that is meant, put a `#` comment in it".to_owned());
+    }
     Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
@@ -97,6 +101,8 @@ fn fix_for(line: &str) -> &'static str {
         "; replace the curly quotes with straight ones"
     } else if line.contains(|c: char| !c.is_ascii() && is_blank(c)) {
         "; replace the no-break or invisible space with a plain one"
+    } else if line.starts_with("```") {
+        "; remove the Markdown fence"
     } else if is_decimal_comma {
         "; write a number without commas, and a fraction with a point, as in 0.5"
     } else if line.contains('"') && line.contains('\\') {

@@ -52,12 +52,11 @@ proptest! {
         separator in select(&[",", ", ", " ,\n", "\r\n"][..]),
         equals in select(&["=", " = "][..]),
     ) {
-        let entries = targets.iter().enumerate();
-        let text: String = entries.clone().map(|(n, target)| format!("{target}{equals}{}{separator}", dsn(&n.to_string()))).collect();
+        let text: String = targets.iter().enumerate().map(|(n, target)| format!("{target}{equals}{}{separator}", dsn(&n.to_string()))).collect();
 
         let router: Router = text.parse().unwrap();
 
-        for (_, target) in entries {
+        for target in &targets {
             let explanation = router.explain(target, tracing::Level::ERROR);
             prop_assert_eq!(explanation.route(), Some(target.as_str()));
         }

@@ -46,7 +46,8 @@ pub(crate) struct Client {
     pub(crate) destination: Arc<Destination>,
     pub(crate) realm: Realm,
     pub(crate) scrubber: Arc<Scrubber>,
-    has_own_scrub_values: bool,
+    /// Whether it scrubs what other routes would let through.
+    has_own_secrets: bool,
     has_own_traces_sample_rate: bool,
     targets: Vec<String>,
     /// Shared with the route's earlier clients, so that it also stops spans opened before a reload.
@@ -61,6 +62,7 @@ pub(crate) type RouterScope = Option<Arc<Scope>>;
 impl Client {
     pub(crate) fn new(
         plan: &RoutePlan,
+        shared: &Settings,
         destination: Arc<Destination>,
         scrubber: Arc<Scrubber>,
         switch: Arc<AtomicBool>,
@@ -72,7 +74,9 @@ impl Client {
             destination,
             realm: if plan.isolated { Realm::isolated(&plan.name) } else { Realm::SHARED },
             scrubber,
-            has_own_scrub_values: plan.has_own_scrub_values,
+            has_own_secrets: plan.has_own_scrub_values
+                || plan.settings.scrub_keys != shared.scrub_keys
+                || plan.settings.extra_scrub_keys != shared.extra_scrub_keys,
             has_own_traces_sample_rate: plan.has_own_traces_sample_rate,
             targets: plan.targets.clone(),
             switch,
@@ -106,10 +110,10 @@ impl Client {
         }
     }
 
-    /// Applies the route's own `scrub_values` to fields that other projects may come to show.
+    /// Applies the route's own rules to fields that other projects may come to show.
     #[inline]
     pub(crate) fn scrub_for_others(&self, fields: &mut Fields) {
-        if self.has_own_scrub_values {
+        if self.has_own_secrets {
             for field in std::mem::take(fields).iter() {
                 if Roles::DATA.with(Role::Message).with(Role::Tag).has(field.role) {
                     let mut value = field.value();

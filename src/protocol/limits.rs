@@ -47,13 +47,19 @@ pub(crate) fn cut_line(text: &mut String, chars: usize) {
     cut(text, chars);
 }
 
+/// A tag's key or a flag's name, in the characters that Sentry allows there.
+pub(crate) fn searchable_key(key: &str) -> String {
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "_.:-".contains(c);
+    let allowed = key.chars().take(MAX_NAME).map(|c| if is_allowed(c) { c } else { '_' });
+    if key.is_empty() { "_".to_owned() } else { allowed.collect() }
+}
+
 /// Rewrites the tags that Sentry would void or remove.
 pub(crate) fn fit_tags(tags: &mut BTreeMap<String, String>) {
     const RESERVED: &[&str] = &["release", "dist", "user", "filename", "function", "environment"];
-    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "_.:-".contains(c);
     let fit = |(key, mut value): (String, String)| {
-        let mut key = prefix(&key.replace(|c| !is_allowed(c), "_"), MAX_NAME).to_owned();
-        if key.is_empty() || RESERVED.contains(&key.as_str()) {
+        let mut key = searchable_key(&key);
+        if RESERVED.contains(&key.as_str()) {
             key.push('_');
         }
         cut_line(&mut value, MAX_NAME);

@@ -115,6 +115,7 @@ impl Routing {
                                 .or_insert_with(|| Arc::new(Scrubber::new(&plan.settings)));
                             Kind::Sends(Arc::new(Client::new(
                                 plan,
+                                &shared,
                                 destination,
                                 scrubber.clone(),
                                 consent.switch(&plan.name),

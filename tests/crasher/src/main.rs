@@ -19,6 +19,20 @@ fn main() {
         Some("panic-in-span") => {
             info_span!(target: "search", "find").in_scope(|| panic!("no index"))
         }
+        Some("one-helper") => {
+            ["the cache is cold", "the queue is full"].into_iter().for_each(report)
+        }
+        Some("changing-ids") => {
+            (1..=3).for_each(|id| report(&format!("order {id} of ord_{id}f is gone")))
+        }
+        Some("moved-line") => {
+            error!(error = "disk full", "cannot save");
+            error!(error = "disk full", "cannot save");
+        }
         _ => panic!("in the application"),
     }
+}
+
+fn report(cause: &str) {
+    error!(error = %cause, "request failed");
 }

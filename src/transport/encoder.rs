@@ -191,7 +191,7 @@ impl Project {
             state.has_backlog = true;
             state.settle(&ready.slot, true);
         } else {
-            state.queue.push_ready(ready);
+            state.queue.put_back(ready);
         }
         state
     }

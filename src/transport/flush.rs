@@ -72,6 +72,14 @@ impl Flushes {
         self.reports_requested += 1;
     }
 
+    /// Has the waiting flushes report what the spool dropped while they waited for it.
+    pub(super) fn renew_reports(&mut self) {
+        for flush in &mut self.waiting {
+            self.reports_requested += 1;
+            flush.report = self.reports_requested;
+        }
+    }
+
     pub(super) fn last_request(&self) -> u64 {
         self.reports_requested
     }

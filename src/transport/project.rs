@@ -144,6 +144,12 @@ impl Project {
         }
     }
 
+    /// Whether an error of this size would be queued just now.
+    pub(crate) fn has_room(&self, bytes: usize) -> bool {
+        let slot = Slot::new(0, vec![(Category::Error, 1)], bytes);
+        self.lock().queue.has_room(&slot, self.settings.max_queue_bytes)
+    }
+
     pub(super) fn count_evicted(&self, state: &mut State, evicted: &[Evicted]) {
         for (slot, _) in evicted {
             self.shared().ledger.discard(Reason::QueueOverflow, &slot.quantities);

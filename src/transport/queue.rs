@@ -9,12 +9,15 @@ use super::job::Priority::{self, Bulk, Urgent};
 use super::ledger::Tally;
 use super::parcel::Parcel;
 use super::spool::OnDisk;
-use crate::protocol::outcome::Quantities;
+use crate::protocol::outcome::{Category, Quantities};
 
 /// Charged for each entry on top of its data: its place in a list, and its allocations.
 const OVERHEAD: usize = 384;
 /// Without this a long queue for a dead server would keep its memory and thread for weeks.
 pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(60 * 60);
+
+/// These describe a changing state, so each project sends them one at a time and in order.
+const ORDERED: [Category; 2] = [Category::Monitor, Category::Session];
 
 /// An entry's share of the queue, which it keeps while it is being encoded or sent.
 pub(super) struct Slot {
@@ -23,12 +26,14 @@ pub(super) struct Slot {
     pub(super) priority: Priority,
     pub(super) quantities: Quantities,
     bytes: usize,
+    /// The line that waits for this entry to be settled.
+    leads: Option<usize>,
 }
 
 impl Slot {
     pub(super) fn new(number: u64, quantities: Quantities, size: usize) -> Self {
         let priority = Priority::of(&quantities);
-        Self { number, priority, quantities, bytes: size.saturating_add(OVERHEAD) }
+        Self { number, priority, quantities, bytes: size.saturating_add(OVERHEAD), leads: None }
     }
 }
 
@@ -42,9 +47,11 @@ pub(super) struct Ready {
 /// What was pushed out. The holder drops the job once it has let go of the lock.
 pub(super) type Evicted = (Slot, Option<Box<dyn Job>>);
 
-/// Each array is indexed by [`Priority`].
 #[derive(Default)]
 pub(super) struct Queue {
+    /// For each of [`ORDERED`], while one is ready or on its way: those that come after it.
+    lines: [Option<VecDeque<Ready>>; ORDERED.len()],
+    // These are indexed by priority.
     jobs: [VecDeque<(Slot, Box<dyn Job>)>; 2],
     ready: [VecDeque<Ready>; 2],
     bytes: [usize; 2],
@@ -53,11 +60,15 @@ pub(super) struct Queue {
 }
 
 impl Queue {
-    /// Gives `slot` its room if it may have it. What had to go for that is added to `evicted`.
-    pub(super) fn admit(&mut self, slot: &Slot, limit: usize, evicted: &mut Vec<Evicted>) -> bool {
+    pub(super) fn has_room(&self, slot: &Slot, limit: usize) -> bool {
         let rivals =
             if slot.priority == Urgent { self.bytes[Urgent as usize] } else { self.bytes() };
-        if rivals.saturating_add(slot.bytes) > limit {
+        rivals.saturating_add(slot.bytes) <= limit
+    }
+
+    /// Gives `slot` its room if it may have it. What had to go for that is added to `evicted`.
+    pub(super) fn admit(&mut self, slot: &Slot, limit: usize, evicted: &mut Vec<Evicted>) -> bool {
+        if !self.has_room(slot, limit) {
             return false;
         }
         // Bulk data that is on its way cannot be called back; it must not cost an error its place.
@@ -91,6 +102,12 @@ impl Queue {
         for &(category, quantity) in &slot.quantities {
             self.tally[category as usize] -= quantity;
         }
+        if let Some(line) = slot.leads {
+            match self.lines[line].as_mut().and_then(VecDeque::pop_front) {
+                Some(next) => self.put_back(next),
+                None => self.lines[line] = None,
+            }
+        }
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -109,7 +126,19 @@ impl Queue {
         self.jobs.iter().any(|jobs| !jobs.is_empty())
     }
 
-    pub(super) fn push_ready(&mut self, ready: Ready) {
+    pub(super) fn push_ready(&mut self, mut ready: Ready) {
+        let holds = |wanted| ready.slot.quantities.iter().any(|&(category, _)| category == wanted);
+        ready.slot.leads = ORDERED.into_iter().position(holds);
+        match ready.slot.leads.map(|line| &mut self.lines[line]) {
+            Some(Some(line)) => return line.push_back(ready),
+            Some(line) => *line = Some(VecDeque::new()),
+            None => {}
+        }
+        self.put_back(ready);
+    }
+
+    /// Returns a parcel that was taken out, behind the others.
+    pub(super) fn put_back(&mut self, ready: Ready) {
         self.ready[ready.slot.priority as usize].push_back(ready);
     }
 
@@ -121,7 +150,7 @@ impl Queue {
         self.ready.iter().flatten()
     }
 
-    /// Takes out a parcel that was encoded before `cutoff`, if one is next in its line.
+    /// Takes out a parcel that was encoded before `cutoff`, if one is next to be sent.
     pub(super) fn pop_older_than(&mut self, cutoff: Instant) -> Option<Ready> {
         let is_old = |ready: &Ready| ready.since < cutoff;
         self.ready.iter_mut().find(|line| line.front().is_some_and(is_old))?.pop_front()

@@ -157,7 +157,7 @@ impl Project {
             let mut state = self.lock_after(attempt.outcome.as_ref(), turn);
             state.land(&ready.parcel);
             // To the back, so that an envelope that always fails holds up no other.
-            state.queue.push_ready(ready);
+            state.queue.put_back(ready);
             return self.give_up_waiting(state);
         }
         let (mut state, went_well) = if attempt.may_retry() && self.leave_in_spool(&ready.parcel) {
@@ -187,7 +187,7 @@ impl Project {
             if is_spooled {
                 state.has_backlog = true;
             } else if is_leaving {
-                state.queue.push_ready(old);
+                state.queue.put_back(old);
                 break;
             } else {
                 self.shared().ledger.discard(Reason::NetworkError, &old.slot.quantities);
@@ -232,6 +232,10 @@ impl Project {
             self.lock()
         };
         state.replays -= 1;
+        if state.is_spool_drained() {
+            state.flushes.renew_reports();
+        }
+
         state
     }
 

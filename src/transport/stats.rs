@@ -56,6 +56,13 @@ impl ProjectStats {
         self.dropped[reason as usize][category as usize]
     }
 
+    /// Counts what is waiting in a batch for this project.
+    pub(crate) fn add_queued(&mut self, quantities: &[(Category, u64)]) {
+        for &(category, quantity) in quantities {
+            self.queued[category as usize] += quantity;
+        }
+    }
+
     /// Adds the numbers of another client of the same DSN.
     pub(crate) fn merge(&mut self, other: &Self) {
         let ours = [&mut self.sent, &mut self.queued].into_iter().chain(&mut self.dropped);

@@ -87,6 +87,11 @@ impl Destination {
         self.spotlight.is_none() && self.projects.iter().all(|project| project.is_limited(category))
     }
 
+    /// Whether every queue could take an error of this size without losing anything as urgent.
+    pub(crate) fn has_room(&self, bytes: usize) -> bool {
+        self.projects.iter().all(|project| project.has_room(bytes))
+    }
+
     /// The healthiest mirror sets the pace.
     #[inline]
     pub(crate) fn backpressure_factor(&self) -> u32 {

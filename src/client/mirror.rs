@@ -77,6 +77,12 @@ fn tag(item: &mut Item, route: &str) -> Option<()> {
     let (header, payload) = str::from_utf8(&item.bytes).ok()?.split_once('\n')?;
     let mut header: Json = serde_json::from_str(header).ok()?;
     let mut payload: Json = serde_json::from_str(payload).ok()?;
+    // The viewer lists only events that have an exception.
+    if header["type"] == "event" && payload.get("exception").is_none() {
+        let (message, stack) =
+            (&payload["logentry"]["formatted"], &payload["threads"]["values"][0]["stacktrace"]);
+        payload["exception"] = json!({ "values": [{ "type": payload["level"], "value": message, "stacktrace": stack }] });
+    }
     match header["type"].as_str()? {
         "event" | "transaction" | "feedback" => payload["tags"][ROUTE_TAG] = route.into(),
         "log" | "span" | "trace_metric" => {

@@ -19,6 +19,7 @@ macro_rules! named {
                 }
             }
 
+            #[allow(dead_code, reason = "reasons are only ever written")]
             pub(crate) fn from_name(name: &str) -> Option<Self> {
                 Self::ALL.iter().copied().find(|variant| variant.name() == name)
             }

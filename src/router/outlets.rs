@@ -215,7 +215,7 @@ impl Outlets {
 
     pub(super) fn stats(&self) -> Vec<ProjectStats> {
         let state = lock(&self.state);
-        let mut all = Vec::new();
+        let mut all: Vec<ProjectStats> = Vec::new();
         let mut places = HashMap::new();
         for stats in state
             .projects
@@ -226,6 +226,12 @@ impl Outlets {
             match *places.entry(stats.project().to_owned()).or_insert(all.len()) {
                 place if place == all.len() => all.push(stats),
                 place => all[place].merge(&stats),
+            }
+        }
+        for destination in &state.destinations {
+            let gathering = destination.gathering();
+            for dsn in destination.projects().iter().filter_map(|project| project.dsn()) {
+                places.get(&dsn.to_string()).inspect(|&&place| all[place].add_queued(&gathering));
             }
         }
         all

@@ -20,6 +20,8 @@ fn the_viewer_gets_a_copy_tagged_with_its_route_and_sentry_sees_no_change() {
     let seen = viewer.project("/stream");
     let (mut copy, original) = (only(seen.errors()), only(sentry.project("billing").errors()));
     assert_eq!(copy.as_object_mut().unwrap().remove("tags").unwrap()["sentry.route"], "billing");
+    let listed_as = copy.as_object_mut().unwrap().remove("exception").unwrap();
+    assert_eq!(listed_as["values"][0]["value"], "declined");
     assert_eq!(copy, original);
     assert_eq!(only(seen.transactions())["tags"]["sentry.route"], "search");
     assert_eq!(only(seen.batched("log"))["attributes"]["sentry.route"]["value"], "billing");

@@ -56,10 +56,19 @@ impl Client {
         let (origin, backtrace) = (raised.origin.clone(), raised.report.backtrace.clone());
         match self.screen(id, raised, hint, scene, &mut session_update) {
             Ok((mut body, segment, held_back)) => {
-                let attachments = self.sendable_attachments(std::mem::take(match &mut body {
+                let mut attachments = self.sendable_attachments(std::mem::take(match &mut body {
                     Body::Draft(draft) => &mut draft.attachments,
                     Body::Event(event) => &mut event.attachments,
                 }));
+                let bytes: u64 = attachments.iter().map(Attachment::quantity).sum();
+                if bytes > 0 && !self.destination.has_room(bytes as usize + body.size() + 8192) {
+                    self.destination.count_dropped(
+                        Reason::QueueOverflow,
+                        Category::Attachment,
+                        bytes,
+                    );
+                    attachments.clear();
+                }
                 let stack = self.settings.attach_stacktrace.then(|| scene.stack());
                 let client = self.clone();
                 let job = ErrorJob {
@@ -198,6 +207,25 @@ enum Body {
     Event(Box<Event>),
 }
 
+impl Body {
+    fn size(&self) -> usize {
+        match self {
+            Self::Draft(draft) => draft.size(),
+            Self::Event(event) => {
+                let crumbs = event
+                    .breadcrumbs
+                    .iter()
+                    .map(|crumb| 256 + crumb.message.len() + map_size(&crumb.data));
+                let errors = event.exceptions.iter().map(|error| error.message.len());
+                let texts = map_size(&event.extra)
+                    + map_size(&event.common.contexts)
+                    + event.message().map_or(0, str::len);
+                4096 + texts + crumbs.chain(errors).sum::<usize>()
+            }
+        }
+    }
+}
+
 struct ErrorJob {
     client: Arc<Client>,
     body: Body,
@@ -220,23 +248,9 @@ impl Job for ErrorJob {
     }
 
     fn size(&self) -> usize {
-        let body = match &self.body {
-            Body::Draft(draft) => draft.size(),
-            Body::Event(event) => {
-                let crumbs = event
-                    .breadcrumbs
-                    .iter()
-                    .map(|crumb| 256 + crumb.message.len() + map_size(&crumb.data));
-                let errors = event.exceptions.iter().map(|error| error.message.len());
-                let texts = map_size(&event.extra)
-                    + map_size(&event.common.contexts)
-                    + event.message().map_or(0, str::len);
-                4096 + texts + crumbs.chain(errors).sum::<usize>()
-            }
-        };
         let files: usize = self.attachments.iter().map(|file| file.bytes.len()).sum();
         size_of::<Self>()
-            + body
+            + self.body.size()
             + files
             + self.stack.as_ref().map_or(0, Stack::size)
             + self.backtrace.as_ref().map_or(0, String::len)

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::client::Client;
 use crate::client::records::Origin;
+use crate::context::store::Realm;
 use crate::protocol::event::Event;
 use crate::protocol::exception::StackFrame;
 use crate::protocol::frame::Frame;
@@ -25,10 +26,9 @@ pub(super) fn attach(
     if origin.file.is_some() && frames.last().is_none_or(|innermost| innermost.path.is_none()) {
         frames.push(Arc::new(callsite_frame(origin)));
     }
-    let describe =
-        |frames: Vec<Arc<Frame>>| frames.into_iter().map(|frame| describe(frame, client)).collect();
-    event.stack = describe(frames);
-    event.cause_stack = describe(backtrace.map(stacktrace::parse_backtrace).unwrap_or_default());
+    event.stack = describe(frames, client);
+    event.cause_stack =
+        describe(backtrace.map(stacktrace::parse_backtrace).unwrap_or_default(), client);
 }
 
 /// Stands in for the file and line that a build without debug information cannot give.
@@ -38,18 +38,23 @@ fn callsite_frame(origin: &Origin) -> Frame {
     Frame { function: module.clone(), module, path, line: origin.line, address: None }
 }
 
-fn describe(frame: Arc<Frame>, client: &Client) -> StackFrame {
-    let in_app = client.is_in_app(&frame);
-    let lines = client.settings.context_lines;
-    let place = frame.path.as_deref().zip(frame.line).filter(|_| lines > 0 && in_app == Some(true));
-    let source = place.and_then(|(path, line)| stacktrace::source_context(path, line, lines)).map(
-        |mut source| {
-            let all = source.before.iter_mut().chain([&mut source.line]).chain(&mut source.after);
-            all.for_each(|line| client.scrubber.text(line));
-            (source.before, source.line, source.after)
-        },
-    );
-    StackFrame { frame, in_app, source }
+fn describe(frames: Vec<Arc<Frame>>, client: &Client) -> Vec<StackFrame> {
+    let describe = |(depth, frame): (usize, Arc<Frame>)| {
+        let in_app = client.is_in_app(&frame);
+        // A claimed error may have no frame of its own project, only the line that logged it.
+        let is_shown = in_app == Some(true) || depth == 0 && client.realm == Realm::SHARED;
+        let source = is_shown.then(|| source_of(&frame, client)).flatten();
+        StackFrame { frame, in_app, source }
+    };
+    (0..frames.len()).rev().zip(frames).map(describe).collect()
+}
+
+fn source_of(frame: &Frame, client: &Client) -> Option<(Vec<String>, String, Vec<String>)> {
+    let lines = Some(client.settings.context_lines).filter(|&lines| lines > 0)?;
+    let mut source = stacktrace::source_context(frame.path.as_deref()?, frame.line?, lines)?;
+    let all = source.before.iter_mut().chain([&mut source.line]).chain(&mut source.after);
+    all.for_each(|line| client.scrubber.text(line));
+    Some((source.before, source.line, source.after))
 }
 
 impl Client {

@@ -3,4 +3,6 @@
 
 use tracing_sentry_router::transport::invariants::check_spool_file;
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = check_spool_file(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    check_spool_file(input);
+});

@@ -117,7 +117,7 @@ pub(super) fn infer_modules(frames: &mut [Frame], own_sources: Option<&str>) {
 }
 
 /// Splits a Rust file's path at its package's `src` folder.
-fn split_source(path: &str) -> Option<(&str, &str)> {
+pub(super) fn split_source(path: &str) -> Option<(&str, &str)> {
     path.rsplit_once("/src/").filter(|_| path.ends_with(".rs"))
 }
 
@@ -136,7 +136,7 @@ fn module_of_file(crate_name: &str, file: &str) -> String {
 }
 
 /// `tracing-core` for `tracing-core-0.1.36`.
-fn without_version(folder: &str) -> Option<&str> {
+pub(super) fn without_version(folder: &str) -> Option<&str> {
     let (name, major) = folder.split_once('.')?.0.rsplit_once('-')?;
     major.parse::<u64>().is_ok().then_some(name)
 }

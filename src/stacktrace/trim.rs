@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::names::{OWN_CRATE, crate_of, is_standard};
+use super::names::{OWN_CRATE, crate_of, is_standard, split_source, without_version};
 use crate::protocol::frame::Frame;
 
 /// The crates that lie between a logging call or a `?` and the capture of its stack.
@@ -85,8 +85,18 @@ fn is_carrier(frame: &Frame) -> bool {
 fn is_called_in_place(frame: &Frame, caller: &Frame) -> bool {
     if frame.line.is_some() && caller.line.is_some() {
         let is_closure = name(frame).ends_with("{{closure}}") || is(frame, "{closure#");
-        return is_closure && (&frame.path, frame.line) == (&caller.path, caller.line);
+        let is_on_one_line = (&frame.path, frame.line) == (&caller.path, caller.line);
+        return is_closure && (is_on_one_line || is_in_carriers_source(frame));
     }
     let own_part = name(frame).strip_prefix(name(caller)).unwrap_or_default();
     own_part.rfind("::") == Some(0) && own_part.contains("{closure")
+}
+
+/// Code from a macro has the caller's name, but may have the macro's file.
+fn is_in_carriers_source(frame: &Frame) -> bool {
+    let path = frame.path.as_deref().unwrap_or_default().replace('\\', "/");
+    let folder = split_source(&path).and_then(|(package, _)| package.rsplit('/').next());
+    // A vendored crate's folder has no version.
+    let name = folder.map(|folder| without_version(folder).unwrap_or(folder).replace('-', "_"));
+    name.is_some_and(|name| CARRIERS.contains(&name.as_str()))
 }

@@ -1,0 +1,5 @@
+//! The second crate of a new user's program.
+
+pub fn charge() {
+    tracing::error!("card declined");
+}

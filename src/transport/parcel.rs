@@ -16,7 +16,8 @@ use crate::protocol::outcome::Quantities;
 use crate::protocol::time::Timestamp;
 use crate::protocol::{SDK_NAME, SDK_VERSION};
 
-const LEVEL: u32 = 2;
+/// On events and transactions, the higher levels cost more time and save only about a tenth.
+const LEVEL: u32 = 1;
 
 pub(super) struct Parcel {
     /// Never empty. The first holds the main item, after the envelope's header less its `{`.

@@ -39,6 +39,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     for project in ["payroll", "thumbnails", "app"] {
         let chunks = sentry.project(project).payloads("profile_chunk");
         let stacks: Vec<String> = chunks.iter().filter_map(folded_stacks).flatten().collect();
+        if stacks.is_empty() {
+            println!("{project}: no samples");
+            continue;
+        }
         let mut options = inferno::flamegraph::Options::default();
         options.title = format!("Project {project}: {} samples", stacks.len());
         options.image_width = Some(1200);

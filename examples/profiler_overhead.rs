@@ -5,8 +5,10 @@
 //! cargo run --release --example profiler_overhead
 //! ```
 //!
-//! Costs are the CPU time of the whole process, background threads included, so they hold on a busy
-//! machine. Rounds with and without the profiler alternate, and the median of their ratios counts.
+//! An argument sets the minutes of the memory run: 10 by default, and 0 for none.
+//!
+//! Costs are CPU time, so they hold on a busy machine. Its speed still drifts, so short slices of
+//! work alternate: one profiled, and one under a router with no profiler and with signals blocked.
 
 #[cfg(not(target_os = "linux"))]
 fn main() {
@@ -23,12 +25,13 @@ mod linux {
     use std::process::ExitCode;
     use std::time::{Duration, Instant};
 
-    use tracing::info_span;
+    use tracing::dispatcher::with_default;
+    use tracing::{Dispatch, info_span};
     use tracing_sentry_router::transport::{Request, Response, Transport};
     use tracing_sentry_router::{Builder, Category, Router, SentryLayer};
     use tracing_subscriber::prelude::*;
 
-    const PAIRS: usize = 31;
+    const PAIRS: usize = 800;
     const MAX_OVERHEAD: f64 = 0.02;
     const MAX_GROWTH_KIB: u64 = 512;
 
@@ -42,7 +45,7 @@ mod linux {
     }
 
     pub fn main() -> ExitCode {
-        let minutes = std::env::args().nth(1).map_or(4, |text| text.parse().expect("minutes"));
+        let minutes = std::env::args().nth(1).map_or(10, |text| text.parse().expect("minutes"));
         let is_cheap = overhead() < MAX_OVERHEAD;
         let is_flat = minutes == 0 || memory_growth(minutes) <= MAX_GROWTH_KIB;
         if is_cheap && is_flat { ExitCode::SUCCESS } else { ExitCode::FAILURE }
@@ -55,10 +58,8 @@ mod linux {
             .transport(Sink)
     }
 
-    /// Runs `work` with a subscriber for `router`.
-    fn under(router: &Router, work: impl FnOnce()) {
-        let subscriber = tracing_subscriber::registry().with(SentryLayer::routed(router));
-        tracing::subscriber::with_default(subscriber, work);
+    fn subscriber(router: &Router) -> Dispatch {
+        tracing_subscriber::registry().with(SentryLayer::routed(router)).into()
     }
 
     /// Calls the two crates in their spans, 30 frames down.
@@ -84,60 +85,74 @@ mod linux {
         })
     }
 
-    /// The CPU time that a round takes in all, and on other threads than this one.
-    fn round(router: &Router) -> (f64, f64) {
-        let before = cpu_times();
-        under(router, || work(30, 20_000));
-        assert!(router.flush(Duration::from_secs(60)));
-        let [process, thread] = cpu_times();
-        (process - before[0], process - before[0] - (thread - before[1]))
+    /// This thread's CPU time for one slice of work, with all signals blocked or with none.
+    #[allow(unsafe_code)]
+    fn slice(subscriber: &Dispatch, mask: libc::c_int) -> f64 {
+        let [_, before] = cpu_times();
+        // SAFETY: the set is valid when zeroed, and only this thread's mask changes.
+        unsafe {
+            let mut all = std::mem::zeroed();
+            libc::sigfillset(&mut all);
+            libc::pthread_sigmask(mask, &all, std::ptr::null_mut());
+        }
+        with_default(subscriber, || work(30, 1000));
+        cpu_times()[1] - before
     }
 
     fn overhead() -> f64 {
-        let plain = routes().build().expect("valid routes");
-        let profiled = routes().profile_session_sample_rate(1.0).build().expect("valid routes");
-        let (mut ratios, mut background) = (Vec::new(), Vec::new());
-        for pair in 0..=PAIRS {
-            let (without, _) = round(&plain);
-            profiled.start_profiler();
-            let (with, elsewhere) = round(&profiled);
-            profiled.stop_profiler();
-            if pair == 0 {
-                println!(
-                    "first round, with debug information to read: {:.0} ms in the background",
-                    elsewhere * 1e3
-                );
-            } else {
-                ratios.push(with / without - 1.0);
-                background.push(elsewhere / without);
-            }
-            // The timers run on for a second after the profiler stops.
-            std::thread::sleep(Duration::from_millis(1500));
-        }
-        assert!(chunks_sent(&profiled) > 2 * PAIRS as u64, "the profiler did not run");
+        let router = routes().profile_session_sample_rate(1.0).build().expect("valid routes");
+        let plain = subscriber(&routes().build().expect("valid routes"));
+        let profiled = subscriber(&router);
+        // The ratio of each pair, and the CPU time of this thread and of all others.
+        let run = |pairs: usize| {
+            let before = cpu_times();
+            let pair = |_| {
+                let without = slice(&plain, libc::SIG_BLOCK);
+                slice(&profiled, libc::SIG_UNBLOCK) / without
+            };
+            let ratios: Vec<f64> = (0..pairs).map(pair).collect();
+            assert!(router.flush(Duration::from_secs(60)));
+            let [process, thread] = [0, 1].map(|clock| cpu_times()[clock] - before[clock]);
+            (ratios, thread, process - thread)
+        };
+        router.start_profiler();
+        let (.., first) = run(10);
+        println!("starting, with debug information to read: {:.0} ms", first * 1e3);
+        let (mut ratios, thread, others) = run(PAIRS);
+        router.stop_profiler();
+        assert!(chunks_sent(&router) >= 4, "the profiler did not run");
+
         ratios.sort_by(f64::total_cmp);
-        background.sort_by(f64::total_cmp);
-        let [low, median, high] = [1, 2, 3].map(|quarter| 100.0 * ratios[PAIRS * quarter / 4]);
+        let [low, median, high] = [1, 2, 3].map(|quarter| ratios[PAIRS * quarter / 4] - 1.0);
+        // A blocked signal still yields its samples later, so the background works for both halves.
+        let (background, percent) =
+            (others / thread, |share: f64| format!("{:.2}%", 100.0 * share));
         println!(
-            "overhead: {median:.2}% (quartiles {low:.2}% and {high:.2}%); background threads alone: {:.2}%",
-            100.0 * background[PAIRS / 2]
+            "in the thread: {} (quartiles {} and {})",
+            percent(median),
+            percent(low),
+            percent(high)
         );
-        median / 100.0
+        println!("in the background: {}", percent(background));
+        println!("overhead: {}", percent(median + background));
+        median + background
     }
 
     fn chunks_sent(router: &Router) -> u64 {
         router.stats().iter().map(|project| project.sent(Category::ProfileChunk)).sum()
     }
 
-    /// How much higher the peak of resident memory is in the last minute than in the second, in KiB.
+    /// How much higher the peak of resident memory is in the last minute than halfway, in KiB.
+    /// The first half is for the symbol caches to fill.
     fn memory_growth(minutes: u32) -> u64 {
         let router = routes().profile_session_sample_rate(1.0).build().expect("valid routes");
+        let subscriber = subscriber(&router);
         router.start_profiler();
         let peaks: Vec<u64> = (1..=minutes.max(3))
             .map(|minute| {
                 let (start, mut peak) = (Instant::now(), 0);
                 while start.elapsed() < Duration::from_secs(60) {
-                    under(&router, || work(30, 2000));
+                    with_default(&subscriber, || work(30, 2000));
                     peak = resident_kib().max(peak);
                 }
                 println!(
@@ -147,7 +162,7 @@ mod linux {
                 peak
             })
             .collect();
-        peaks[peaks.len() - 1].saturating_sub(peaks[1])
+        peaks[peaks.len() - 1].saturating_sub(peaks[(peaks.len() - 1) / 2])
     }
 
     fn resident_kib() -> u64 {

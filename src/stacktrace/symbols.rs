@@ -89,7 +89,9 @@ fn look_up(address: usize, binaries: &Arc<[Binary]>) -> Inlined {
     if let Some(_turn) = Turn::take() {
         let reader = Reader::get(binaries);
         let holder = |binaries| images::holder(binaries, address as u64);
-        if holder(&reader.binaries) == holder(binaries) {
+        // Where the C library's debug file is installed, unpacking it takes 35 MB for good.
+        let is_libc = holder(binaries).is_some_and(|binary| binary.name.contains("/libc.so"));
+        if !is_libc && holder(&reader.binaries) == holder(binaries) {
             frames = read(address);
             #[cfg(target_os = "linux")]
             reader.qualify(frames.first_mut(), address);

@@ -22,7 +22,7 @@ use self::errors::Throttle;
 use self::scrub::Scrubber;
 use crate::config::hooks::{Hint, Hooks};
 use crate::config::{RoutePlan, Settings};
-use crate::context::fields::Fields;
+use crate::context::fields::{Fields, Key};
 use crate::context::role::{Role, Roles};
 use crate::context::scope::Scope;
 use crate::context::store::{Realm, Store};
@@ -118,7 +118,7 @@ impl Client {
                 if Roles::DATA.with(Role::Message).with(Role::Tag).has(field.role) {
                     let mut value = field.value();
                     self.scrubber.value(&mut value);
-                    fields.push_value(field.role, field.name(), &value);
+                    fields.push_value(&Key::new(field.role, field.name()), &value);
                 } else {
                     fields.push_field(field);
                 }

@@ -27,8 +27,8 @@ const MAX_KEY: usize = 64;
 pub(crate) struct Scrubber {
     /// In lower case, without separators.
     keys: BTreeSet<Vec<u8>>,
-    /// The last letters of the keys, which rule most names out at a glance.
-    endings: [bool; 256],
+    /// For each last letter of a key, a bit for each letter before it. Most names end otherwise.
+    endings: [u32; 256],
     values: Patterns,
 }
 
@@ -43,10 +43,14 @@ impl Scrubber {
         let letters =
             |key: &str| key.to_ascii_lowercase().bytes().filter(|&b| is_letter(b)).collect();
         let keys: BTreeSet<Vec<u8>> = keys.into_iter().map(letters).collect();
-        let mut endings = [false; 256];
-        keys.iter()
-            .filter_map(|key| key.last())
-            .for_each(|&last| endings[usize::from(last)] = true);
+        let mut endings = [0; 256];
+        for key in &keys {
+            match key[..] {
+                [.., before, last] => endings[usize::from(last)] |= 1 << (before % 32),
+                [only] => endings[usize::from(only)] = u32::MAX,
+                [] => {}
+            }
+        }
         Self { keys, endings, values: settings.scrub_values.clone() }
     }
 
@@ -55,7 +59,9 @@ impl Scrubber {
         let (mut tail, mut start) = ([0; MAX_KEY], MAX_KEY);
         for (index, &byte) in key.iter().enumerate().rev().filter(|(_, byte)| is_letter(**byte)) {
             let lower = byte.to_ascii_lowercase();
-            if start == 0 || (start == MAX_KEY && !self.endings[usize::from(lower)]) {
+            let is_unknown_ending =
+                || self.endings[usize::from(tail[MAX_KEY - 1])] & 1 << (lower % 32) == 0;
+            if start == 0 || start == MAX_KEY - 1 && is_unknown_ending() {
                 return false;
             }
             start -= 1;

@@ -21,6 +21,27 @@ mod kind {
     pub(super) const JSON: u8 = 4;
 }
 
+/// A field's role and name, with the start of its entry packed ahead of time.
+#[derive(Clone, Copy)]
+pub(crate) struct Key<'a> {
+    pub(crate) role: Role,
+    pub(crate) name: &'a str,
+    /// Valid if the name fits. A copy of fixed size is two instructions, not a call.
+    packed: [u8; PACKED],
+}
+
+const PACKED: usize = 32;
+
+impl<'a> Key<'a> {
+    pub(crate) fn new(role: Role, name: &'a str) -> Self {
+        let name = prefix(name, u8::MAX.into());
+        let mut packed = [0; PACKED];
+        (packed[0], packed[2]) = (role as u8, name.len() as u8);
+        packed[HEADER..].iter_mut().zip(name.bytes()).for_each(|(slot, byte)| *slot = byte);
+        Self { role, name, packed }
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Fields {
     bytes: Vec<u8>,
@@ -58,52 +79,51 @@ impl Fields {
         self.get(role)?.text()
     }
 
-    #[inline]
-    fn push_raw(&mut self, role: Role, kind: u8, name: &str, value: &[u8]) {
-        let name = prefix(name, u8::MAX.into());
-        let [a, b, c, d] = (value.len() as u32).to_le_bytes();
-        self.roles = self.roles.with(role);
-        self.bytes.reserve(HEADER + name.len() + value.len());
-        self.bytes.extend_from_slice(&[role as u8, kind, name.len() as u8, a, b, c, d]);
-        self.bytes.extend_from_slice(name.as_bytes());
+    #[inline(always)]
+    fn push_raw(&mut self, key: &Key<'_>, kind: u8, value: &[u8]) {
+        self.roles = self.roles.with(key.role);
+        let (start, before_value) = (self.bytes.len(), HEADER + key.name.len());
+        self.bytes.extend_from_slice(&key.packed);
+        let header = &mut self.bytes[start..start + HEADER];
+        header[1] = kind;
+        header[3..].copy_from_slice(&(value.len() as u32).to_le_bytes());
+        if before_value > PACKED {
+            self.bytes.extend_from_slice(&key.name.as_bytes()[PACKED - HEADER..]);
+        }
+        self.bytes.truncate(start + before_value);
         self.bytes.extend_from_slice(value);
     }
 
     #[inline]
-    pub(crate) fn push_bool(&mut self, role: Role, name: &str, value: bool) {
-        self.push_raw(role, kind::BOOL, name, &[value.into()]);
+    pub(crate) fn push_bool(&mut self, key: &Key<'_>, value: bool) {
+        self.push_raw(key, kind::BOOL, &[value.into()]);
     }
 
     #[inline]
-    pub(crate) fn push_integer(&mut self, role: Role, name: &str, value: i64) {
-        self.push_raw(role, kind::INTEGER, name, &value.to_le_bytes());
+    pub(crate) fn push_integer(&mut self, key: &Key<'_>, value: i64) {
+        self.push_raw(key, kind::INTEGER, &value.to_le_bytes());
     }
 
     #[inline]
-    pub(crate) fn push_float(&mut self, role: Role, name: &str, value: f64) {
-        self.push_raw(role, kind::FLOAT, name, &value.to_le_bytes());
+    pub(crate) fn push_float(&mut self, key: &Key<'_>, value: f64) {
+        self.push_raw(key, kind::FLOAT, &value.to_le_bytes());
     }
 
     #[inline]
-    pub(crate) fn push_text(&mut self, role: Role, name: &str, text: &str) {
+    pub(crate) fn push_text(&mut self, key: &Key<'_>, text: &str) {
         if text.len() <= MAX_VALUE {
-            self.push_raw(role, kind::TEXT, name, text.as_bytes());
+            self.push_raw(key, kind::TEXT, text.as_bytes());
         } else {
-            self.push_written(role, name, |out| _ = fmt::Write::write_str(out, text));
+            self.push_written(key, |out| _ = fmt::Write::write_str(out, text));
         }
     }
 
     /// Adds the text that `write` produces. The writer fails once the text is too long, which
     /// stops a `Debug` impl from formatting the rest.
     #[inline]
-    pub(crate) fn push_written(
-        &mut self,
-        role: Role,
-        name: &str,
-        write: impl FnOnce(&mut Bounded<'_>),
-    ) {
+    pub(crate) fn push_written(&mut self, key: &Key<'_>, write: impl FnOnce(&mut Bounded<'_>)) {
         let entry = self.bytes.len();
-        self.push_raw(role, kind::TEXT, name, &[]);
+        self.push_raw(key, kind::TEXT, &[]);
         let start = self.bytes.len();
         write(&mut Bounded::new(&mut self.bytes, MAX_VALUE));
         let length = (self.bytes.len() - start) as u32;
@@ -111,10 +131,10 @@ impl Fields {
     }
 
     /// Adds a value that has been cut to size.
-    pub(crate) fn push_value(&mut self, role: Role, name: &str, value: &Value) {
+    pub(crate) fn push_value(&mut self, key: &Key<'_>, value: &Value) {
         match value {
-            Value::String(text) => self.push_text(role, name, text),
-            other => self.push_raw(role, kind::JSON, name, &other.to_json()),
+            Value::String(text) => self.push_text(key, text),
+            other => self.push_raw(key, kind::JSON, &other.to_json()),
         }
     }
 

@@ -2,7 +2,7 @@
 //!
 //! Adding one is a `memcpy`, and allocates nothing once the buffer has reached its size.
 
-use super::fields::{Entries, Fields};
+use super::fields::{Entries, Fields, Key};
 use super::role::{Role, Roles};
 use crate::protocol::breadcrumb::Breadcrumb;
 use crate::protocol::level::Level;
@@ -47,8 +47,8 @@ impl Crumb<'_> {
     pub(crate) fn with_packed(breadcrumb: &Breadcrumb, use_crumb: impl FnOnce(&Crumb<'_>)) {
         let Breadcrumb { timestamp, kind, category, level, message, data } = breadcrumb;
         let mut fields = Fields::default();
-        fields.push_text(Role::Message, "", message);
-        data.iter().for_each(|(name, value)| fields.push_value(Role::Data, name, value));
+        fields.push_text(&Key::new(Role::Message, ""), message);
+        data.iter().for_each(|(name, value)| fields.push_value(&Key::new(Role::Data, name), value));
         use_crumb(&Crumb {
             timestamp: *timestamp,
             level: *level,

@@ -11,7 +11,7 @@ use super::spans;
 use crate::client::errors::Raised;
 use crate::client::records::Origin;
 use crate::config::hooks::Hint;
-use crate::context::fields::Fields;
+use crate::context::fields::{Fields, Key};
 use crate::context::report::{self, Report};
 use crate::context::role::Role;
 use crate::context::scope::{Scope, fitted, fitted_flag};
@@ -150,7 +150,7 @@ impl Caller<'_> {
             let client = place.routing.client(self.route(place, error)?)?;
             let mut fields = Fields::default();
             if let Some(message) = message {
-                fields.push_written(Role::Message, "message", |out| {
+                fields.push_written(&Key::new(Role::Message, "message"), |out| {
                     out.guarded(|out| out.write_fmt(message))
                 });
             }

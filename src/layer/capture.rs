@@ -48,26 +48,28 @@ impl<'a> Capture<'a> {
     }
 
     /// How to store a field; `None` if that is done, as a secret's value is never even copied.
-    #[inline]
-    fn plan(&mut self, field: &Field) -> Option<FieldPlan> {
-        let plan = *self.plans.get(field.index()).filter(|plan| plan.role != Role::Bridged)?;
-        if Roles::SCRUBBED.has(plan.role)
-            && self.guest_of.map_or(plan.is_secret, |client| client.scrubber.is_secret(plan.name))
+    #[inline(always)]
+    fn plan(&mut self, field: &Field) -> Option<&'a FieldPlan> {
+        let plan = self.plans.get(field.index()).filter(|plan| plan.key.role != Role::Bridged)?;
+        if Roles::SCRUBBED.has(plan.key.role)
+            && self
+                .guest_of
+                .map_or(plan.is_secret, |client| client.scrubber.is_secret(plan.key.name))
         {
-            self.out.push_text(plan.role, plan.name, FILTERED);
+            self.out.push_text(&plan.key, FILTERED);
             return None;
         }
         Some(plan)
     }
 
     #[inline]
-    fn is_report(&self, plan: FieldPlan) -> bool {
-        self.wants_report && plan.role == Role::Error && self.report.is_none()
+    fn is_report(&self, plan: &FieldPlan) -> bool {
+        self.wants_report && plan.key.role == Role::Error && self.report.is_none()
     }
 
-    fn keep_report(&mut self, plan: FieldPlan, report: Report) {
-        self.out.push_written(plan.role, plan.name, |out| _ = report.write_line(out));
-        self.report = Some((plan.name, report));
+    fn keep_report(&mut self, plan: &FieldPlan, report: Report) {
+        self.out.push_written(&plan.key, |out| _ = report.write_line(out));
+        self.report = Some((plan.key.name, report));
     }
 
     fn record_wide(&mut self, field: &Field, narrow: Option<i64>, wide: impl fmt::Display) {
@@ -80,15 +82,15 @@ impl<'a> Capture<'a> {
 
 impl Visit for Capture<'_> {
     fn record_bool(&mut self, field: &Field, value: bool) {
-        self.plan(field).inspect(|plan| self.out.push_bool(plan.role, plan.name, value));
+        self.plan(field).inspect(|plan| self.out.push_bool(&plan.key, value));
     }
 
     fn record_i64(&mut self, field: &Field, value: i64) {
-        self.plan(field).inspect(|plan| self.out.push_integer(plan.role, plan.name, value));
+        self.plan(field).inspect(|plan| self.out.push_integer(&plan.key, value));
     }
 
     fn record_f64(&mut self, field: &Field, value: f64) {
-        self.plan(field).inspect(|plan| self.out.push_float(plan.role, plan.name, value));
+        self.plan(field).inspect(|plan| self.out.push_float(&plan.key, value));
     }
 
     fn record_u64(&mut self, field: &Field, value: u64) {
@@ -108,7 +110,7 @@ impl Visit for Capture<'_> {
             Some(plan) if self.is_report(plan) => {
                 self.keep_report(plan, Report::from_formatted(&format_args!("{value}")))
             }
-            Some(plan) => self.out.push_text(plan.role, plan.name, value),
+            Some(plan) => self.out.push_text(&plan.key, value),
             None => {}
         }
     }
@@ -118,19 +120,19 @@ impl Visit for Capture<'_> {
             Some(plan) if self.is_report(plan) => {
                 self.keep_report(plan, Report::from_formatted(value))
             }
-            Some(plan) => self.out.push_written(plan.role, plan.name, |out| {
-                out.guarded(|out| write!(out, "{value:?}"))
-            }),
+            Some(plan) => {
+                self.out.push_written(&plan.key, |out| out.guarded(|out| write!(out, "{value:?}")))
+            }
             None => {}
         }
     }
 
     fn record_error(&mut self, field: &Field, error: &(dyn Error + 'static)) {
         let Some(plan) = self.plan(field) else { return };
-        if self.wants_report && (self.report.is_none() || plan.role == Role::Error) {
+        if self.wants_report && (self.report.is_none() || plan.key.role == Role::Error) {
             return self.keep_report(plan, Report::from_error(error));
         }
-        self.out.push_written(plan.role, plan.name, |out| {
+        self.out.push_written(&plan.key, |out| {
             out.guarded(|out| {
                 let mut chain = report::sources(error).enumerate();
                 chain.try_for_each(|(depth, error)| {

@@ -25,7 +25,6 @@ use crate::protocol::event::Mechanism;
 use crate::protocol::level::Level;
 use crate::protocol::time::Timestamp;
 use crate::router::filters::Wants;
-use crate::router::routing::Placement;
 use crate::sys::lock;
 
 /// How many spans an error may pass up through and still be known.
@@ -40,31 +39,47 @@ pub(super) fn on_event<S: Subscriber + for<'a> LookupSpan<'a>>(
 ) {
     let routing = &*local.view.0;
     let site = local.sites.get(core, routing, event.metadata());
-    let bridged = if site.source == Source::Log { event.normalized_metadata() } else { None };
-    let placement = match &bridged {
-        Some(metadata) => routing.place(metadata, Roles::default(), core.router.has_pins()),
-        None => site.placement,
-    };
-    if placement.is_possible {
-        let node = local.recent.parent(
-            core.spans.get(),
-            context,
-            (event.parent(), event.is_contextual()),
-            None,
-        );
+    if site.placement.is_possible {
+        let node =
+            local.recent.parent(core, context, (event.parent(), event.is_contextual()), None);
         let place = Place { router: &core.router, routing, node };
-        route_and_send(place, event, bridged.as_ref(), site, &placement, &mut local.scratch);
+        if site.is_plain_breadcrumb && !node.is_some_and(|node| node.is_pinned) {
+            add_plain_breadcrumb(place, event, site, &mut local.scratch);
+        } else {
+            route_and_send(place, event, site, &mut local.scratch);
+        }
     }
 }
 
-fn route_and_send(
-    place: Place<'_>,
-    event: &Event<'_>,
-    bridged: Option<&Metadata<'_>>,
-    site: &Site,
-    placement: &Placement,
-    fields: &mut Fields,
-) {
+/// What [`route_and_send`] would come to for such a site, without its checks.
+#[inline]
+fn add_plain_breadcrumb(place: Place<'_>, event: &Event<'_>, site: &Site, fields: &mut Fields) {
+    if let Some(client) = site.placement.home.and_then(|home| place.routing.client(home)) {
+        event.record(&mut Capture::new(fields, site, client, true));
+        client.scrub_for_others(fields);
+        let crumb = crumb_of(event.metadata(), (*event.metadata().level()).into(), fields);
+        place.store().add_crumb(client.realm, &crumb, place.routing.max_breadcrumbs);
+    }
+}
+
+#[inline]
+fn crumb_of<'a>(metadata: &Metadata<'a>, level: Level, fields: &'a Fields) -> Crumb<'a> {
+    Crumb {
+        timestamp: Timestamp::now(),
+        level,
+        kind: "log",
+        category: metadata.target(),
+        fields: fields.bytes(),
+    }
+}
+
+fn route_and_send(place: Place<'_>, event: &Event<'_>, site: &Site, fields: &mut Fields) {
+    let bridged = if site.source == Source::Log { event.normalized_metadata() } else { None };
+    let bridged = bridged.as_ref();
+    let place_by_itself =
+        |metadata| place.routing.place(metadata, Roles::default(), place.router.has_pins());
+    let placement = &bridged.map_or(site.placement, place_by_itself);
+
     let metadata = bridged.unwrap_or(event.metadata());
     let mut named = RouteName::default();
     if site.roles.has(Role::Route) {
@@ -178,18 +193,10 @@ impl Seen<'_> {
         let (client, store, max_count) =
             (self.client, self.place.store(), self.place.routing.max_breadcrumbs);
         client.scrub_for_others(fields);
-        let (kind, category) = if source == Source::SqlxQuery {
-            ("query", "query")
-        } else {
-            ("log", self.metadata().target())
-        };
-        let crumb = Crumb {
-            timestamp: Timestamp::now(),
-            level: self.level,
-            kind,
-            category,
-            fields: fields.bytes(),
-        };
+        let mut crumb = crumb_of(self.metadata(), self.level, fields);
+        if source == Source::SqlxQuery {
+            (crumb.kind, crumb.category) = ("query", "query");
+        }
         if client.hooks.before_breadcrumb.is_empty() {
             store.add_crumb(client.realm, &crumb, max_count);
         } else {

@@ -3,6 +3,7 @@
 pub(crate) mod calls;
 mod capture;
 pub(crate) mod current;
+mod entered;
 mod events;
 pub(crate) mod headers;
 mod interest;
@@ -18,6 +19,7 @@ mod subscriber;
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use self::interest::Voter;
 use self::open_spans::OpenSpans;
@@ -54,6 +56,8 @@ pub struct SentryLayer {
 /// What a layer's callbacks work on. Span ids belong to one subscriber, so each layer has its own.
 pub(crate) struct Core {
     pub(crate) router: Arc<Shared>,
+    /// Tells this layer's spans from another's.
+    number: u32,
     /// A forked child starts with none: the spans that were open are the parent's to send.
     spans: PerProcess<OpenSpans>,
 }
@@ -64,10 +68,12 @@ impl SentryLayer {
     /// The first call also installs the panic hook, which runs whatever hook was set before it.
     pub fn routed(router: impl Into<Router>) -> Self {
         let router = router.into().shared;
+        static LAYERS: AtomicU32 = AtomicU32::new(0);
+        let number = LAYERS.fetch_add(1, Ordering::Relaxed);
         panic::install_hook();
         Self {
             voter: Voter::new(&router),
-            core: Arc::new(Core { router, spans: PerProcess::default() }),
+            core: Arc::new(Core { router, number, spans: PerProcess::default() }),
         }
     }
 }

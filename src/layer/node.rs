@@ -67,6 +67,8 @@ pub(super) struct Node {
     pub(super) forced: Option<bool>,
     pub(super) part: Part,
     pub(super) starts_request: bool,
+    /// Whether it has a `sentry.monitor` field, recorded yet or not.
+    pub(super) may_check_in: bool,
     /// Its own id and its parent's; those of the span above if it is not timed.
     pub(super) ids: Option<(SpanId, Option<SpanId>)>,
     /// Set if it is timed and its segment is recording.
@@ -220,7 +222,11 @@ impl Node {
         let left_at = Some(Timestamp(left_at.load(Relaxed))).filter(|at| at.0 != 0);
         // A span that had ended, and that a panicking child only kept open, has not failed.
         let is_unwinding = std::thread::panicking() && !began_in_panic && left_at.is_none();
-        (std::mem::take(&mut *lock(&self.state)), left_at, has_failed.load(Relaxed) || is_unwinding)
+        // Most spans are not sampled, and their state can simply go when they do.
+        let is_needed = self.start.is_some() || self.may_check_in;
+        let state =
+            if is_needed { std::mem::take(&mut *lock(&self.state)) } else { State::default() };
+        (state, left_at, has_failed.load(Relaxed) || is_unwinding)
     }
 }
 

@@ -13,6 +13,7 @@ use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
 
 use super::node::Node;
+use super::{Core, entered};
 use crate::sys::lock;
 
 const SHARDS: usize = 32;
@@ -96,13 +97,17 @@ impl RecentSpans {
     #[inline]
     pub(super) fn parent<S: Subscriber + for<'a> LookupSpan<'a>>(
         &mut self,
-        spans: &OpenSpans,
+        core: &Core,
         context: &Context<'_, S>,
         (named, is_contextual): (Option<&Id>, bool),
         new_span: Option<&Id>,
     ) -> Option<&Arc<Node>> {
-        let mut id =
-            if is_contextual { context.current_span().id().cloned() } else { named.cloned() }?;
+        let (spans, ask_registry) = (core.spans.get(), || context.current_span().id().cloned());
+        let mut id = if is_contextual {
+            entered::current(core.number, ask_registry)
+        } else {
+            named.cloned()
+        }?;
         if self.get(spans, &id).is_none() {
             if context.span(&id).is_some() {
                 return None;

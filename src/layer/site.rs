@@ -2,7 +2,9 @@
 
 use tracing::Metadata;
 
+use crate::context::fields::Key;
 use crate::context::role::{Role, Roles};
+use crate::router::filters::Wants;
 use crate::router::routing::{Placement, Routing, SQLX_QUERY};
 
 pub(super) struct Site {
@@ -10,12 +12,12 @@ pub(super) struct Site {
     pub(super) roles: Roles,
     pub(super) fields: Box<[FieldPlan]>,
     pub(super) source: Source,
+    /// Whether its events are breadcrumbs of their home route and nothing else, as most are.
+    pub(super) is_plain_breadcrumb: bool,
 }
 
-#[derive(Clone, Copy)]
 pub(super) struct FieldPlan {
-    pub(super) name: &'static str,
-    pub(super) role: Role,
+    pub(super) key: Key<'static>,
     /// Whether the route in `placement.home` scrubs it.
     pub(super) is_secret: bool,
 }
@@ -47,9 +49,21 @@ impl Site {
         let home = placement.home.and_then(|home| routing.client(home));
         let plan = |field: tracing::field::Field| {
             let is_secret = home.is_some_and(|client| client.scrubber.is_secret(field.name()));
-            FieldPlan { name: field.name(), role: Role::of(field.name()), is_secret }
+            FieldPlan { key: Key::new(Role::of(field.name()), field.name()), is_secret }
         };
-        Self { placement, roles, fields: metadata.fields().iter().map(plan).collect(), source }
+        let is_only_crumb = |wants: Wants| {
+            wants.has(Wants::BREADCRUMB)
+                && !wants.has(Wants::ERROR.or(Wants::LOG).or(Wants::METRIC))
+        };
+        let is_plain_breadcrumb = source == Source::Tracing
+            && placement.wants.is_some_and(is_only_crumb)
+            && *metadata.level() != tracing::Level::ERROR
+            && !roles.has_any(Roles::REQUEST.with(Role::Route).with(Role::Level))
+            && !routing.may_claim(metadata)
+            && routing.max_breadcrumbs > 0
+            && home.is_some_and(|client| client.hooks.before_breadcrumb.is_empty());
+        let fields = metadata.fields().iter().map(plan).collect();
+        Self { placement, roles, fields, source, is_plain_breadcrumb }
     }
 }
 

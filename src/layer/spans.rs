@@ -19,7 +19,7 @@ use crate::client::request::Request;
 use crate::client::traces::{FinishedSpan, Parent, Segment, Start, name_of, status_of};
 use crate::client::{Client, monitor};
 use crate::config::{Filter, SpanMatch};
-use crate::context::fields::Fields;
+use crate::context::fields::{Fields, Key};
 use crate::context::role::{Role, Roles};
 use crate::protocol::ids::SpanId;
 use crate::protocol::outcome::{Category, Reason};
@@ -43,7 +43,7 @@ pub(super) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
     let (routing, spans) = (&*local.view.0, core.spans.get());
     let site = local.sites.get(core, routing, attributes.metadata());
     let parent = local.recent.parent(
-        spans,
+        core,
         context,
         (attributes.parent(), attributes.is_contextual()),
         Some(id),
@@ -91,6 +91,7 @@ fn open(
         forced: parent.and_then(|parent| parent.forced),
         part: Part::Hidden,
         starts_request: false,
+        may_check_in: site.roles.has(Role::Monitor),
         ids: parent.and_then(|parent| parent.ids),
         start: None,
         thread: host::thread_id(),
@@ -245,7 +246,7 @@ pub(super) fn note_flag(place: Place<'_>, client: &Client, name: &str, value: &V
         return;
     };
     let (name, mut flag) = ([PREFIX, name].concat(), Fields::default());
-    flag.push_bool(Role::SpanOnly, &name, *result);
+    flag.push_bool(&Key::new(Role::SpanOnly, &name), *result);
     let fields = &mut lock(&node.state).fields;
     let others = fields.iter().filter(|field| field.role == Role::SpanOnly && field.name() != name);
     if others.count() < MAX_FLAGS_PER_SPAN {
@@ -315,7 +316,7 @@ pub(super) fn tell_profiler<S: Subscriber + for<'a> LookupSpan<'a>>(
 ) {
     if core.router.profiler().follows_spans() {
         local::with(core, |local| {
-            let current = local.recent.parent(core.spans.get(), context, (None, true), None);
+            let current = local.recent.parent(core, context, (None, true), None);
             Profiler::publish(current.map_or(Whereabouts::Outside, |node| node.whereabouts()));
         });
     }

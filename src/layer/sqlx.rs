@@ -7,7 +7,7 @@ use tracing::Metadata;
 use super::place::Place;
 use crate::client::Client;
 use crate::client::traces::FinishedSpan;
-use crate::context::fields::Fields;
+use crate::context::fields::{Fields, Key};
 use crate::context::role::Role;
 use crate::protocol::ids::SpanId;
 use crate::protocol::time::Timestamp;
@@ -38,11 +38,11 @@ pub(super) fn rewrite(
         .filter(|_| wants.has(Wants::SPAN))
     {
         let mut span_fields = fields.filtered(|field| field.name() != "elapsed_secs");
-        span_fields.push_text(Role::Name, "sentry.name", statement);
-        span_fields.push_text(Role::Op, "sentry.op", "db");
+        span_fields.push_text(&Key::new(Role::Name, "sentry.name"), statement);
+        span_fields.push_text(&Key::new(Role::Op, "sentry.op"), "db");
         add_span(place, client, metadata, elapsed, &span_fields);
     }
-    fields.push_text(Role::Message, "message", statement);
+    fields.push_text(&Key::new(Role::Message, "message"), statement);
 }
 
 fn add_span(

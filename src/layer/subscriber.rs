@@ -10,7 +10,7 @@ use tracing::{Event, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::registry::LookupSpan;
 
-use super::{SentryLayer, current, events, local, spans};
+use super::{SentryLayer, current, entered, events, local, spans};
 use crate::sys::thread::is_muted;
 
 impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
@@ -54,11 +54,13 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
         spans::on_follows_from(&self.core, id, follows);
     }
 
-    fn on_enter(&self, _: &Id, context: Context<'_, S>) {
+    fn on_enter(&self, id: &Id, context: Context<'_, S>) {
+        entered::enter(self.core.number, id);
         spans::tell_profiler(&self.core, &context);
     }
 
     fn on_exit(&self, id: &Id, context: Context<'_, S>) {
+        entered::leave(self.core.number, id);
         local::with_node(&self.core, id, |node| node.leave());
         spans::tell_profiler(&self.core, &context);
     }

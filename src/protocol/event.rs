@@ -164,7 +164,10 @@ impl Event {
         event.optional("logger", Some(&self.logger).filter(|logger| !logger.is_empty()));
         event.optional("transaction", self.transaction.as_ref().filter(|name| !name.is_empty()));
         if let Some(message) = self.message.as_ref().filter(|message| !message.is_empty()) {
-            event.object("logentry", |entry| entry.field("formatted", message));
+            // Relay needs only `formatted`; `sentry-types` insists on `message`.
+            event.object("logentry", |entry| {
+                ["formatted", "message"].into_iter().for_each(|key| entry.field(key, message))
+            });
         }
         event.optional("fingerprint", Some(&self.fingerprint).filter(|parts| !parts.is_empty()));
         event.optional("extra", Some(&self.extra).filter(|extra| !extra.is_empty()));

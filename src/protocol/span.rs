@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use tracing::Metadata;
+
 use super::batch::write_attributes;
 use super::ids::{SpanId, TraceId};
 use super::json::Object;
@@ -12,6 +14,7 @@ use super::time::Timestamp;
 use super::value::{Map, Value};
 
 const ORIGIN: &str = "auto.tracing";
+const LINE: &str = "code.line.number";
 
 named! {
     /// How a span ended. It displays under Sentry's name, which is what `sentry.status` takes.
@@ -99,6 +102,9 @@ pub struct Span {
     pub(crate) data: Map,
     pub(crate) tags: BTreeMap<String, String>,
     pub(crate) links: Vec<Link>,
+    /// These two are sent as data, but need no copy, scrubbing or cut.
+    pub(crate) callsite: &'static Metadata<'static>,
+    pub(crate) thread: u32,
 }
 
 impl Span {
@@ -127,13 +133,30 @@ impl Span {
         fit_tags(&mut self.tags);
     }
 
+    /// The texts that we add to its data, unless a field has the same name.
+    fn for_each_own_datum(&self, mut add: impl FnMut(&'static str, &str)) {
+        let (callsite, thread) = (self.callsite, self.thread.to_string());
+        for (key, text) in [
+            ("sentry.tracing.target", Some(callsite.target())),
+            ("code.module.name", callsite.module_path()),
+            ("code.file.path", callsite.file()),
+            ("thread.id", Some(&thread)),
+        ] {
+            text.filter(|_| !self.data.contains_key(key)).inspect(|text| add(key, text));
+        }
+    }
+
     /// The keys that a child span shares with a transaction's `trace` context.
     pub(super) fn write_shared(&self, out: &mut Object<'_>) {
         self.position.write(out);
         out.optional("op", Some(&self.op).filter(|op| !op.is_empty()));
         out.field("status", self.status.name());
         out.field("origin", ORIGIN);
-        out.field("data", &self.data);
+        out.object("data", |data| {
+            self.for_each_own_datum(|key, text| data.field(key, text));
+            data.optional(LINE, self.callsite.line().filter(|_| !self.data.contains_key(LINE)));
+            self.data.iter().for_each(|(key, value)| data.entry(key, value));
+        });
         self.write_links(out);
     }
 
@@ -154,6 +177,9 @@ impl Span {
         out.field("start_timestamp", self.start);
         out.field("end_timestamp", self.end);
         self.write_links(out);
+        let mut own = vec![(LINE.to_owned(), self.callsite.line().into())];
+        self.for_each_own_datum(|key, text| own.push((key.to_owned(), text.into())));
+        self.data.extend(own);
         self.data.insert("sentry.op".into(), self.op.into());
         self.data.insert("sentry.origin".into(), ORIGIN.into());
         if self.status != SpanStatus::Ok {

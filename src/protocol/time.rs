@@ -1,6 +1,6 @@
 //! Points in time, as Sentry writes them.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use super::json::ToJson;
 
@@ -11,7 +11,7 @@ pub(crate) struct Timestamp(pub(crate) u64);
 impl Timestamp {
     #[inline]
     pub(crate) fn now() -> Self {
-        Self(0).plus(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+        Self(crate::sys::host::unix_micros())
     }
 
     #[inline]

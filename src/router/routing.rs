@@ -234,6 +234,14 @@ impl Routing {
         self.distinct_routes().next().is_some()
     }
 
+    /// Whether a route that claims error types would send an event from this callsite as an error.
+    pub(crate) fn may_claim(&self, metadata: &Metadata<'_>) -> bool {
+        let would_send = |route| {
+            self.wants(route, None, metadata, |filter| filter.max_level()).has(Wants::ERROR)
+        };
+        self.claims.iter().any(|&(_, route)| self.client(route).is_some() && would_send(route))
+    }
+
     pub(crate) fn has_claims(&self) -> bool {
         !self.claims.is_empty()
     }
@@ -301,10 +309,7 @@ impl Routing {
                     && home.is_some_and(|home| !inherits && at_best(home).has(Wants::SEEN)));
         let is_possible = is_wanted_at_home
             || may_move && self.distinct_routes().any(|route| at_best(route).has(uses))
-            || may_be_claimed
-                && self.claims.iter().any(|(_, route)| {
-                    self.client(*route).is_some() && at_best(*route).has(Wants::ERROR)
-                })
+            || may_be_claimed && self.may_claim(metadata)
             || steers && self.is_collecting();
         let is_fixed =
             |home: &usize| !inherits && !self.routes[*home].filters.has_span_directives();

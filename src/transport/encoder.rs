@@ -14,6 +14,8 @@ use crate::sys::thread::shielded;
 
 /// Under steady load the thread wakes itself this often, and no logging call has to.
 const NAP: Duration = Duration::from_millis(5);
+/// How long encoded transactions and batches may wait for more of their kind.
+const BULK_RUN: Duration = Duration::from_millis(1);
 /// How long a spool that could not be written is spared the queue's surplus.
 const REST_AFTER_FAILED_SAVE: Duration = Duration::from_secs(1);
 
@@ -27,7 +29,7 @@ enum Chore {
 
 impl Project {
     pub(super) fn run_encoder(&self) {
-        let mut packer = Packer::default();
+        let (mut packer, mut bulk_run) = (Packer::default(), None::<Instant>);
         let mut state = self.lock();
         // Other processes may have left something in the spool since the last look.
         state.has_backlog |= self.spool.is_some();
@@ -40,7 +42,18 @@ impl Project {
                 continue;
             };
             let is_shutting_down = state.flushes.is_shutting_down();
-            self.call_sender(state);
+            // Waking a sender costs as much as encoding, so quick bulk jobs share a wake-up.
+            let is_bulk =
+                matches!(&chore, Chore::Encode(slot, _) if slot.priority == Priority::Bulk);
+            if is_bulk
+                && state.senders > 0
+                && bulk_run.is_some_and(|start| start.elapsed() < BULK_RUN)
+            {
+                drop(state);
+            } else {
+                bulk_run = is_bulk.then(Instant::now);
+                self.call_sender(state);
+            }
             state = match chore {
                 Chore::Encode(slot, job) => self.encode(slot, job, &mut packer, is_shutting_down),
                 Chore::Save(parcels) => {

@@ -4,7 +4,7 @@ use super::{Scene, grouping};
 use crate::client::records::Origin;
 use crate::client::request::Surroundings;
 use crate::client::{Client, add_host_contexts};
-use crate::context::fields::Fields;
+use crate::context::fields::{Fields, Key};
 use crate::context::report::Report;
 use crate::context::role::{Role, Roles};
 use crate::context::trail::Trail;
@@ -144,7 +144,10 @@ impl Draft {
 
 pub(super) fn test_event(client: &Client) -> Event {
     let mut fields = Fields::default();
-    fields.push_text(Role::Message, "", &format!("Test event for route `{}`", client.name));
+    fields.push_text(
+        &Key::new(Role::Message, ""),
+        &format!("Test event for route `{}`", client.name),
+    );
     let origin = Origin { target: env!("CARGO_CRATE_NAME").into(), ..Origin::default() };
     let raised = Raised {
         level: Level::Info,

@@ -4,7 +4,6 @@ use std::borrow::Cow;
 
 use tracing::Metadata;
 
-use crate::client::records::Origin;
 use crate::context::fields::{Entries, Field};
 use crate::context::role::{Role, Roles};
 use crate::protocol::ids::{SpanId, TraceId};
@@ -33,11 +32,12 @@ impl FinishedSpan {
             status: status_of(fields, self.has_failed),
             start: self.start,
             end: self.end.max(self.start),
-            data: Map::from([("thread.id".to_owned(), self.thread.to_string().into())]),
+            data: Map::new(),
             tags: Default::default(),
             links: self.links,
+            callsite: self.metadata,
+            thread: self.thread,
         };
-        Origin::of(self.metadata).add_to(&mut span.data, "sentry.tracing.target");
         for field in fields {
             if field.role == Role::Tag {
                 span.tags.insert(field.key().to_owned(), field.to_text());

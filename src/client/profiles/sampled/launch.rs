@@ -10,7 +10,7 @@ use super::ownership::{Owned, Owners};
 use super::transaction::{MAX_PROFILE_TIME, Recording, SegmentProfile};
 use crate::client::traces::{FinishedSpan, Parent, Segment, Start};
 use crate::client::{Client, RouterScope};
-use crate::context::fields::Fields;
+use crate::context::fields::{Fields, Key};
 use crate::context::role::Role;
 use crate::protocol::time::Timestamp;
 use crate::sys::{host, lock};
@@ -95,7 +95,7 @@ impl Launch {
         scope: RouterScope,
     ) -> Arc<Segment> {
         let mut fields = Fields::default();
-        fields.push_text(Role::Op, "sentry.op", NAME);
+        fields.push_text(&Key::new(Role::Op, "sentry.op"), NAME);
         let start = Start {
             metadata: &METADATA,
             fields: &fields,

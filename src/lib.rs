@@ -8,6 +8,8 @@ pub mod transport;
 mod client;
 mod config;
 mod context;
+#[cfg(feature = "tower")]
+mod integrations;
 mod layer;
 #[cfg(all(
     feature = "profiling",
@@ -21,6 +23,8 @@ mod stacktrace;
 mod sys;
 
 pub use config::{Config, ConfigError, ProfileLifecycle, Route, SessionMode, TraceLifecycle};
+#[cfg(feature = "tower")]
+pub use integrations::tower;
 pub use layer::SentryLayer;
 pub use layer::calls::{
     add_attachment, add_breadcrumb, last_event_id, set_context, set_flag, set_tag, set_user,

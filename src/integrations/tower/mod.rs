@@ -1,0 +1,22 @@
+//! Layers for HTTP servers and clients built on tower, such as axum and hyper.
+//!
+//! ```
+//! use axum::routing::get;
+//! use tracing_sentry_router::tower::ServerLayer;
+//!
+//! let app: axum::Router = axum::Router::new()
+//!     .route("/billing/{invoice}", get(|| async { "paid" }))
+//!     .layer(ServerLayer::new().route("/billing", "billing"));
+//! ```
+
+mod client;
+mod request;
+mod response;
+mod server;
+
+pub use client::{ClientLayer, ClientService};
+pub use response::ResponseFuture;
+pub use server::{ServerLayer, ServerService};
+
+/// The target of these layers' spans and events, which a route or filter can name.
+const TARGET: &str = "tracing_sentry_router::tower";

@@ -1,0 +1,113 @@
+//! A transaction for each request that is served.
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::{Request, Response};
+use tower_layer::Layer;
+use tower_service::Service;
+use tracing::field::Empty;
+
+use super::response::{Exchange, ResponseFuture};
+use super::{TARGET, request};
+use crate::layer::current::at_each_layer;
+use crate::{TraceHeaders, last_event_id};
+
+/// Makes each request a transaction that continues the caller's trace, and gives its errors the
+/// request's URL and headers, scrubbed.
+///
+/// With the `axum` feature the transaction is named by its route pattern. It goes to the fallback,
+/// unless its path picks a [`route`](Self::route).
+#[derive(Clone, Debug, Default)]
+pub struct ServerLayer {
+    /// Path prefixes without a last `/`, and route names.
+    routes: Arc<Vec<(String, String)>>,
+}
+
+impl ServerLayer {
+    /// A layer that picks no route by path.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sends the requests at or below `path` to the route of this name, with all that happens in
+    /// them, whichever crate it happens in. The longest path wins; `off` sends nothing.
+    #[must_use]
+    pub fn route(mut self, path: impl Into<String>, route: impl Into<String>) -> Self {
+        let path = format!("/{}", path.into().trim_start_matches('/'));
+        Arc::make_mut(&mut self.routes).push((path.trim_end_matches('/').to_owned(), route.into()));
+        self
+    }
+
+    fn route_of(&self, path: &str) -> Option<&str> {
+        let covers = |prefix: &str| {
+            path.strip_prefix(prefix).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        };
+        let matching = self.routes.iter().filter(|(prefix, _)| covers(prefix));
+        matching.max_by_key(|(prefix, _)| prefix.len()).map(|(_, route)| route.as_str())
+    }
+}
+
+impl<S> Layer<S> for ServerLayer {
+    type Service = ServerService<S>;
+
+    fn layer(&self, inner: S) -> ServerService<S> {
+        ServerService { inner, layer: self.clone() }
+    }
+}
+
+/// The service that [`ServerLayer`] makes.
+#[derive(Clone, Debug)]
+pub struct ServerService<S> {
+    inner: S,
+    layer: ServerLayer,
+}
+
+impl<S, In, Out> Service<Request<In>> for ServerService<S>
+where
+    S: Service<Request<In>, Response = Response<Out>>,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = ResponseFuture<S::Future>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(context)
+    }
+
+    fn call(&mut self, request: Request<In>) -> Self::Future {
+        #[cfg(feature = "axum")]
+        let pattern =
+            request.extensions().get::<axum::extract::MatchedPath>().map(|it| it.as_str());
+        #[cfg(not(feature = "axum"))]
+        let pattern = None::<&str>;
+        let (method, path) = (request.method(), request.uri().path());
+        let trace = TraceHeaders::from_pairs(request.headers());
+        let span = tracing::info_span!(
+            target: TARGET,
+            "request",
+            sentry.name = format_args!("{method} {}", pattern.unwrap_or(path)),
+            sentry.source = if pattern.is_some() { "route" } else { "url" },
+            sentry.op = "http.server",
+            sentry.route = self.layer.route_of(path),
+            sentry.trace = trace.sentry_trace(),
+            sentry.baggage = trace.baggage(),
+            sentry.status = Empty,
+            http.request.method = method.as_str(),
+            http.response.status_code = Empty,
+        );
+        // Raw paths hold ids, and would make an issue of each.
+        let endpoint = format!("{method} {}", pattern.unwrap_or("request"));
+        let (inner, earlier_error) = span.in_scope(|| {
+            at_each_layer(|place| {
+                let client = place.client().filter(|_| !span.is_disabled())?;
+                let described = request::describe(&request, client.settings.send_default_pii);
+                place.store().edit(client.realm, |scope| scope.request = described);
+                None::<()>
+            });
+            let earlier_error = last_event_id();
+            (self.inner.call(request), earlier_error)
+        });
+        ResponseFuture::new(inner, span, Exchange::Served { endpoint, earlier_error })
+    }
+}

@@ -120,14 +120,14 @@ impl Exchange {
 
 fn status_of(code: u16) -> SpanStatus {
     match code {
-        ..400 => SpanStatus::Ok,
+        ..=399 => SpanStatus::Ok,
         401 => SpanStatus::Unauthenticated,
         403 => SpanStatus::PermissionDenied,
         404 => SpanStatus::NotFound,
         409 => SpanStatus::AlreadyExists,
         429 => SpanStatus::ResourceExhausted,
         499 => SpanStatus::Cancelled,
-        400..500 => SpanStatus::InvalidArgument,
+        400..=498 => SpanStatus::InvalidArgument,
         501 => SpanStatus::Unimplemented,
         503 => SpanStatus::Unavailable,
         504 => SpanStatus::DeadlineExceeded,

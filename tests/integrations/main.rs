@@ -1,0 +1,9 @@
+//! The tower layers under axum and hyper, sqlx on SQLite, and the official SDK as a peer.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod http;
+mod queries;
+mod server;
+mod services;

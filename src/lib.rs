@@ -1,4 +1,44 @@
 //! Sends each crate's errors, traces, logs and profiles to that crate's own Sentry project.
+//!
+//! A [`Router`] holds the table of routes and is the Sentry client. A [`SentryLayer`] feeds it the
+//! program's `tracing` spans and events.
+//!
+//! ```
+//! use tracing_sentry_router::{Route, Router, SentryLayer};
+//! use tracing_subscriber::prelude::*;
+//!
+//! # let sentry = tracing_sentry_router::testing::TestSentry::new();
+//! # let (billing_dsn, app_dsn) = (sentry.dsn("billing"), sentry.dsn("app"));
+//! let router = Router::builder()
+//!     .route("billing", Route::new(billing_dsn).traces_sample_rate(1.0))
+//!     .fallback(app_dsn)
+//! #   .transport(sentry.clone())
+//!     .build()?;
+//! tracing_subscriber::registry().with(SentryLayer::routed(&router)).init();
+//!
+//! tracing::error!(target: "billing::ledger", "card declined");
+//! assert!(router.flush(std::time::Duration::from_secs(30)));
+//! # assert_eq!((sentry.errors("billing").len(), sentry.errors("app").len()), (1, 0));
+//! # Ok::<(), tracing_sentry_router::ConfigError>(())
+//! ```
+//!
+//! | To | See |
+//! |---|---|
+//! | set options and hooks, for all routes or one | [`Builder`], [`Route`], [`data`] |
+//! | add to the current request | [`set_tag`], [`set_user`], [`set_context`], [`set_flag`] |
+//! | send something directly | [`capture_error!`], [`capture_message!`], [`capture_feedback!`] |
+//! | continue a trace in another process | [`TraceHeaders`] |
+//! | learn where data went | [`Router::explain`], [`Router::verify`], [`Router::stats`] |
+//!
+//! | Feature | Gives |
+//! |---|---|
+//! | `config-file` (default) | the TOML file |
+//! | `rustls` (default) | HTTPS |
+//! | `tower`, `axum` | HTTP server and client layers; with `axum`, names by route pattern |
+//! | `profiling` | the profiler, on Linux |
+//! | `testing` | a transport for your own tests |
+//!
+//! The manual is in the package's `docs` folder.
 
 pub mod data;
 #[cfg(feature = "testing")]
@@ -44,4 +84,20 @@ pub use transport::verify::{VerifyError, VerifyErrorKind};
 #[doc(hidden)]
 pub mod __private {
     pub use crate::layer::calls::Caller;
+}
+
+/// Compiles and runs the code in the README and the manual.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($page:ident)*) => {$(
+            #[doc = include_str!(concat!("../docs/", stringify!($page), ".md"))]
+            mod $page {}
+        )*};
+    }
+
+    #[doc = include_str!("../README.md")]
+    mod readme {}
+
+    pages!(configuration context delivery errors integrations logs migration operating profiling routing spool telemetry testing tracing);
 }

@@ -36,7 +36,10 @@ fn one_of_each_kind() {
 #[test]
 fn sentry_types_parses_every_kind_that_it_knows() {
     let sentry = FakeSentry::start();
-    drop(run(sending_everything(&sentry), one_of_each_kind).guard());
+    // It knows only some of the protocol's reasons for a loss, and `before_send` is one.
+    let builder = sending_everything(&sentry)
+        .before_send_feedback(|it| (!it.message().is_empty()).then_some(it));
+    drop(run(builder, one_of_each_kind).guard());
     let mut parsed = BTreeSet::new();
     // It has no type for feedback.
     for request in sentry
@@ -201,7 +204,9 @@ fn one_program_sends_under_our_layer_all_that_it_sends_under_the_official_one() 
         assert_eq!((&ours["op"], &ours["tags"]), (&theirs["op"], &theirs["tags"]));
         assert_holds(&ours["data"], &theirs["data"]);
     }
-    ["level", "logger"].iter().for_each(|key| assert_eq!(error[key], their_error[key]));
+    assert_eq!(error["logger"], their_error["logger"]);
+    // It leaves out the level `error`, which is the default.
+    assert_eq!(error["level"], their_error["level"].as_str().unwrap_or("error"));
     assert_holds(&error["tags"], &their_error["tags"]);
     ["type", "category", "level", "message", "data"].iter().for_each(|key| {
         assert_eq!(

@@ -169,6 +169,7 @@ fn assert_holds(ours: &Value, theirs: &Value) {
 }
 
 #[test]
+#[expect(deprecated, reason = "it is the layer that existing programs use")]
 fn one_program_sends_under_our_layer_all_that_it_sends_under_the_official_one() {
     let official = || {
         tracing::subscriber::with_default(

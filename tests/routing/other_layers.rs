@@ -117,7 +117,8 @@ fn a_record_that_no_route_wants_is_not_even_evaluated() {
     in_own_process(|| {
         let sentry = FakeSentry::start();
         install(Router::builder().route("billing", sentry.dsn("billing")));
-        error!(target: "other", value = Option::<u8>::None.expect("evaluated"));
+        let evaluated = || -> u8 { panic!("evaluated") };
+        error!(target: "other", value = evaluated());
         assert!(info_span!(target: "other", "work").is_disabled());
         assert!(!info_span!(target: "billing", "work").is_disabled());
     });
@@ -151,6 +152,7 @@ fn two_of_our_layers_both_work() {
 }
 
 #[test]
+#[expect(deprecated, reason = "it is the layer that existing programs use")]
 fn ours_works_beside_the_official_sdk() {
     let fake = FakeSentry::start();
     let router = app(&fake).traces_sample_rate(1.0).build().unwrap();

@@ -76,11 +76,7 @@ where
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
-        #[cfg(feature = "axum")]
-        let pattern =
-            request.extensions().get::<axum::extract::MatchedPath>().map(|it| it.as_str());
-        #[cfg(not(feature = "axum"))]
-        let pattern = None::<&str>;
+        let pattern = pattern_of(&request);
         let (method, path) = (request.method(), request.uri().path());
         let trace = TraceHeaders::from_pairs(request.headers());
         let span = tracing::info_span!(
@@ -110,4 +106,14 @@ where
         });
         ResponseFuture::new(inner, span, Exchange::Served { endpoint, earlier_error })
     }
+}
+
+#[cfg(feature = "axum")]
+fn pattern_of<B>(request: &Request<B>) -> Option<&str> {
+    request.extensions().get().map(axum::extract::MatchedPath::as_str)
+}
+
+#[cfg(not(feature = "axum"))]
+fn pattern_of<B>(_: &Request<B>) -> Option<&str> {
+    None
 }

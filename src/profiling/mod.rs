@@ -25,6 +25,8 @@ use crate::protocol::time::Timestamp;
 #[derive(Clone, Debug)]
 pub(crate) struct Sample {
     pub(crate) time: Timestamp,
+    /// When the stack was read. It is after `time` if the sample stands in for a missed one.
+    pub(crate) seen: Timestamp,
     pub(crate) thread_id: u32,
     pub(crate) thread_name: Option<Arc<str>>,
     /// What the thread had last given to [`publish`], or 0.

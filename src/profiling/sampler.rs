@@ -195,6 +195,7 @@ impl Source {
                 time: Timestamp(
                     moment.time.0.saturating_sub((SAMPLE_PERIOD * periods_ago).as_micros() as u64),
                 ),
+                seen: moment.time,
                 thread_id: moment.thread_id,
                 thread_name: thread_name.clone(),
                 tag: moment.tag,

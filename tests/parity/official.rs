@@ -30,15 +30,14 @@ fn one_of_each_kind() {
         .in_scope(|| info!(counter.steps = 1, ratio = 0.5, "working"));
     error!(error = &std::io::Error::other("disk full") as &dyn std::error::Error, "failed");
     capture_feedback!(Feedback::new("it broke"));
-    capture_feedback!(Feedback::new(""));
 }
 
 #[test]
 fn sentry_types_parses_every_kind_that_it_knows() {
     let sentry = FakeSentry::start();
-    // It knows only some of the protocol's reasons for a loss, and `before_send` is one.
-    let builder = sending_everything(&sentry)
-        .before_send_feedback(|it| (!it.message().is_empty()).then_some(it));
+    // It knows only some of the protocol's reasons and categories, so the loss is one of those.
+    let builder =
+        sending_everything(&sentry).before_send_log(|log| (log.body() == "working").then_some(log));
     drop(run(builder, one_of_each_kind).guard());
     let mut parsed = BTreeSet::new();
     // It has no type for feedback.
@@ -110,7 +109,7 @@ fn each_kind_obeys_its_rate_limit_and_is_counted() {
     ];
     assert_eq!(
         limited.map(|category| stats.dropped_for(category, Reason::RateLimitBackoff)),
-        [1, 2, 2, 5, 2]
+        [1, 2, 2, 5, 1]
     );
     assert_eq!((inbox.errors().len(), inbox.transactions().len()), (1, 1));
 }

@@ -227,8 +227,9 @@ impl Listener for Inner {
         let mut chunks = lock(&state.chunks);
         for sample in samples {
             let recording = self.agenda().recordings.get(&sample.tag).cloned();
-            let run = runs.at(sample.time);
-            let launch = launch.as_ref().filter(|launch| launch.covers(sample.time));
+            // A stack that was read after a stop must not stand in for the time before it.
+            let run = runs.at(sample.time).filter(|&run| runs.at(sample.seen) == Some(run));
+            let launch = launch.as_ref().filter(|launch| launch.covers(sample.seen));
             if recording.is_none() && run.is_none() && launch.is_none() {
                 continue;
             }

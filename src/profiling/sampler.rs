@@ -17,7 +17,7 @@ use crate::protocol::profile::SAMPLE_PERIOD;
 use crate::protocol::time::Timestamp;
 use crate::stacktrace::loader;
 use crate::sys::diagnostics::WarnOnce;
-use crate::sys::process::PerProcess;
+use crate::sys::fork::PerProcess;
 use crate::sys::{lock, thread};
 
 /// How often samples are delivered, and new threads and libraries noticed.

@@ -13,9 +13,9 @@ use once_cell::race::OnceBox;
 
 use super::timer::Timer;
 use crate::sys::diagnostics::WarnOnce;
+use crate::sys::fork::{PerProcess, epoch};
 use crate::sys::host::thread_id;
 use crate::sys::lock;
-use crate::sys::process::{PerProcess, epoch};
 
 const MAX_THREADS: usize = 4096;
 

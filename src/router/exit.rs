@@ -1,18 +1,20 @@
 //! Sends what is left when the process ends.
 
-use std::sync::{Arc, Mutex, Once};
+use std::sync::{Arc, Once};
 
 use super::Router;
 use super::outlets::Outlets;
-use crate::sys::{lock, process, thread};
+use crate::sys::exit::at_exit;
+use crate::sys::fork::Inherited;
+use crate::sys::thread;
 
 /// Held strongly: a router that `main` has dropped may still have data on its way.
-static ROUTERS: Mutex<Vec<Arc<Outlets>>> = Mutex::new(Vec::new());
+static ROUTERS: Inherited<Vec<Arc<Outlets>>> = Inherited::new(Vec::new());
 
 pub(super) fn register(outlets: &Arc<Outlets>) {
     static HOOK: Once = Once::new();
-    HOOK.call_once(|| process::at_exit(flush_all));
-    let mut routers = lock(&ROUTERS);
+    HOOK.call_once(|| at_exit(flush_all));
+    let mut routers = ROUTERS.lock();
     let is_done = |router: &mut Arc<Outlets>| Arc::strong_count(router) == 1 && router.is_idle();
     let done: Vec<_> = routers.extract_if(.., is_done).collect();
     routers.push(outlets.clone());
@@ -23,7 +25,7 @@ pub(super) fn register(outlets: &Arc<Outlets>) {
 
 extern "C" fn flush_all() {
     thread::shielded(|| {
-        let mut routers = lock(&ROUTERS).clone();
+        let mut routers = ROUTERS.lock().clone();
         routers.retain(|router| router.settings().flush_on_exit);
         Outlets::shut_down(&routers);
     });

@@ -1,7 +1,7 @@
 //! Every project that a router has sent to, through all its reloads, and the flush across them.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::routing::Routing;
@@ -9,7 +9,7 @@ use crate::client::destination::Destination;
 use crate::client::profiles::Profiler;
 use crate::config::dsn::Dsn;
 use crate::config::{DeliverySettings, RouterSettings};
-use crate::sys::lock;
+use crate::sys::fork::Inherited;
 use crate::transport::{FlushTicket, Project, ProjectStats, Transport};
 
 /// Longer than any wait, and short enough to add to an `Instant`.
@@ -18,7 +18,7 @@ const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
 pub(super) struct Outlets {
     pub(super) transport: Option<Arc<dyn Transport>>,
     pub(super) profiler: Profiler,
-    state: Mutex<State>,
+    state: Inherited<State>,
 }
 
 #[derive(Default)]
@@ -84,11 +84,11 @@ impl Connector<'_> {
 
 impl Outlets {
     pub(super) fn new(transport: Option<Arc<dyn Transport>>) -> Self {
-        Self { transport, profiler: Profiler::default(), state: Mutex::default() }
+        Self { transport, profiler: Profiler::default(), state: Inherited::default() }
     }
 
     pub(super) fn connector(&self, settings: &RouterSettings) -> Result<Connector<'_>, String> {
-        let state = lock(&self.state);
+        let state = self.state.lock();
         let viewer = settings.spotlight.as_ref().map(|url| {
             match state.viewers.iter().find(|(known, _)| known == url) {
                 Some((_, viewer)) => Ok(viewer.clone()),
@@ -120,7 +120,7 @@ impl Outlets {
 
     /// Takes on an accepted configuration's projects, and lets go of those that are done.
     pub(super) fn activate(&self, routing: &Routing) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         state.settings = routing.settings.clone();
         state.retire_unused();
         let addresses =
@@ -151,7 +151,7 @@ impl Outlets {
     /// Begins a flush of each project. All are begun before any is waited for.
     fn begin(&self, is_shutdown: bool) -> Vec<(Arc<Project>, FlushTicket)> {
         let (destinations, projects) = {
-            let state = lock(&self.state);
+            let state = self.state.lock();
             let viewers = state.viewers.iter().map(|(_, viewer)| viewer);
             (
                 state.destinations.clone(),
@@ -198,7 +198,7 @@ impl Outlets {
     /// Sends the last of a router that is gone, without waiting.
     pub(super) fn close(&self) {
         self.profiler.close();
-        let destinations = std::mem::take(&mut lock(&self.state).destinations);
+        let destinations = std::mem::take(&mut self.state.lock().destinations);
         for destination in destinations {
             destination.drain();
             destination.end_sessions();
@@ -206,15 +206,15 @@ impl Outlets {
     }
 
     pub(super) fn settings(&self) -> RouterSettings {
-        lock(&self.state).settings.clone()
+        self.state.lock().settings.clone()
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        lock(&self.state).projects.iter().all(|project| project.is_idle())
+        self.state.lock().projects.iter().all(|project| project.is_idle())
     }
 
     pub(super) fn stats(&self) -> Vec<ProjectStats> {
-        let state = lock(&self.state);
+        let state = self.state.lock();
         let mut all: Vec<ProjectStats> = Vec::new();
         let mut places = HashMap::new();
         for stats in state

@@ -1,8 +1,8 @@
 //! What all clones of a router and its layers share, and how it changes while they run.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use tracing_log::AsLog;
 
@@ -17,18 +17,18 @@ use crate::context::store::Store;
 use crate::protocol::ids::{SpanId, TraceId};
 use crate::protocol::span::TracePosition;
 use crate::sys::diagnostics::{WarnOnce, say};
-use crate::sys::lock;
-use crate::sys::process::PerProcess;
+
+use crate::sys::fork::{Inherited, PerProcess};
 use crate::transport::Transport;
 
 pub(crate) struct Shared {
     /// Rises whenever what threads have worked out for their callsites may be wrong.
     generation: AtomicU64,
-    routing: RwLock<Arc<Routing>>,
+    routing: Inherited<Arc<Routing>>,
     pub(super) outlets: Arc<Outlets>,
     /// Also makes reloads and switches take turns.
-    consent: Mutex<Consent>,
-    scope: Mutex<RouterScope>,
+    consent: Inherited<Consent>,
+    scope: Inherited<RouterScope>,
     has_scope: AtomicBool,
     ambient: PerProcess<Ambient>,
     /// Until a span names its route, a callsite that the table gives to no one stays disabled.
@@ -90,10 +90,10 @@ impl Shared {
         consent.apply(&routing);
         let shared = Arc::new(Self {
             generation: AtomicU64::new(0),
-            routing: RwLock::new(routing.clone()),
+            routing: Inherited::new(routing.clone()),
             outlets,
-            consent: Mutex::new(consent),
-            scope: Mutex::default(),
+            consent: Inherited::new(consent),
+            scope: Inherited::default(),
             has_scope: AtomicBool::new(false),
             ambient: PerProcess::default(),
             has_pins: AtomicBool::new(false),
@@ -107,13 +107,13 @@ impl Shared {
     }
 
     pub(super) fn reload(&self, plan: Plan) -> Result<(), ConfigError> {
-        let mut consent = lock(&self.consent);
+        let mut consent = self.consent.lock();
         // Held to the end: dropping it may drop users' hooks, which must not happen under a lock.
         let old = self.routing();
         let routing = Arc::new(Routing::new(plan, &self.outlets, &mut consent, Some(&old))?);
         self.profiler().before_consent_changes();
         consent.apply(&routing);
-        *self.routing.write().unwrap_or_else(PoisonError::into_inner) = routing.clone();
+        *self.routing.lock() = routing.clone();
         self.activate(&routing);
         drop(consent);
         self.invalidate_callsites();
@@ -121,7 +121,7 @@ impl Shared {
     }
 
     pub(super) fn set_consent(&self, change: impl FnOnce(&mut Consent)) {
-        let mut consent = lock(&self.consent);
+        let mut consent = self.consent.lock();
         let routing = self.routing();
         change(&mut consent);
         self.profiler().before_consent_changes();
@@ -151,8 +151,12 @@ impl Shared {
     }
 
     fn invalidate_callsites(&self) {
-        self.generation.fetch_add(1, Ordering::Release);
-        tracing_core::callsite::rebuild_interest_cache();
+        let mut generation = self.generation.fetch_add(1, Ordering::SeqCst);
+        // A rebuild that another change overtook has just put its older answers back.
+        while generation != self.generation() {
+            generation = self.generation();
+            tracing_core::callsite::rebuild_interest_cache();
+        }
         // The `log` bridge copied the level once, at set-up. Other loggers may want theirs kept.
         let level = self.routing().max_level().as_log();
         if level > tracing_log::log::max_level() {
@@ -166,7 +170,7 @@ impl Shared {
     }
 
     pub(crate) fn routing(&self) -> Arc<Routing> {
-        self.routing.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.routing.lock().clone()
     }
 
     #[inline]
@@ -205,11 +209,11 @@ impl Shared {
 
     #[inline]
     pub(crate) fn scope(&self) -> RouterScope {
-        self.has_scope.load(Ordering::Acquire).then(|| lock(&self.scope).clone())?
+        self.has_scope.load(Ordering::Acquire).then(|| self.scope.lock().clone())?
     }
 
     pub(super) fn edit_scope(&self, change: impl FnOnce(&mut Scope)) {
-        change(Arc::make_mut(lock(&self.scope).get_or_insert_default()));
+        change(Arc::make_mut(self.scope.lock().get_or_insert_default()));
         self.has_scope.store(true, Ordering::Release);
     }
 

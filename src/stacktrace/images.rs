@@ -8,8 +8,8 @@ use once_cell::race::OnceBox;
 
 use super::loader;
 use crate::protocol::frame::{Frame, Image};
+use crate::sys::fork::PerProcess;
 use crate::sys::lock;
-use crate::sys::process::PerProcess;
 
 /// One loaded binary.
 #[derive(PartialEq, Eq)]

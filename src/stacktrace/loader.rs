@@ -4,48 +4,14 @@
 //! first `dlopen`. So `fork` waits until our question has been answered.
 #![allow(unsafe_code)]
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
 use findshlibs::{SharedLibrary, TargetSharedLibrary};
 
-/// Not a `Mutex`, because one function takes it before a fork and another releases it.
-static IS_ASKING: AtomicBool = AtomicBool::new(false);
-
-extern "C" fn acquire() {
-    while IS_ASKING.swap(true, Ordering::Acquire) {
-        std::thread::sleep(std::time::Duration::from_micros(20));
-    }
-}
-
-extern "C" fn release() {
-    IS_ASKING.store(false, Ordering::Release);
-}
-
-/// Runs `ask`, which must not call back into this module, while no thread forks.
-pub(super) fn between_forks<T>(ask: impl FnOnce() -> T) -> T {
-    struct Release;
-    impl Drop for Release {
-        fn drop(&mut self) {
-            release();
-        }
-    }
-
-    #[cfg(unix)]
-    {
-        static IS_REGISTERED: AtomicBool = AtomicBool::new(false);
-        if !IS_REGISTERED.swap(true, Ordering::Relaxed) {
-            // SAFETY: the handlers live for ever, and the child's only stores to an atomic.
-            unsafe { libc::pthread_atfork(Some(acquire), Some(release), Some(release)) };
-        }
-    }
-    acquire();
-    let _release = Release;
-    ask()
-}
+use crate::sys::fork::Delay;
 
 /// Visits the executable, then each shared library. None is unloaded during its visit.
 pub(crate) fn each_library(mut visit: impl FnMut(&TargetSharedLibrary<'_>)) {
-    between_forks(|| TargetSharedLibrary::each(|library| visit(library)));
+    let _fork = Delay::new();
+    TargetSharedLibrary::each(|library| visit(library));
 }
 
 /// A number that changes when a library is loaded or unloaded, where the loader keeps one.
@@ -58,9 +24,9 @@ pub(crate) fn generation() -> Option<u64> {
         unsafe { *out.cast::<u64>() = (*info).dlpi_adds.wrapping_add((*info).dlpi_subs) };
         1
     }
-    let mut changes = 0_u64;
+    let (mut changes, _fork) = (0_u64, Delay::new());
     // SAFETY: `first` writes only to `changes`, which outlives the call.
-    between_forks(|| unsafe { libc::dl_iterate_phdr(Some(first), (&raw mut changes).cast()) });
+    unsafe { libc::dl_iterate_phdr(Some(first), (&raw mut changes).cast()) };
     Some(changes)
 }
 

@@ -8,8 +8,8 @@ use std::sync::{Arc, Mutex};
 use once_cell::race::OnceBox;
 
 use super::names::prefix;
+use crate::sys::fork::PerProcess;
 use crate::sys::lock;
-use crate::sys::process::PerProcess;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const MAX_LINE_BYTES: usize = 200;

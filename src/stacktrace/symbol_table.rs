@@ -47,8 +47,8 @@ fn map(path: &str) -> Option<&'static [u8]> {
     let file = File::open(path).ok()?;
     let length = usize::try_from(file.metadata().ok()?.len()).ok()?;
     let (access, sharing) = (libc::PROT_READ, libc::MAP_PRIVATE);
-    // SAFETY: the mapping is new and never removed. The process already runs code from a mapping of
-    // this file, and so already relies on nobody changing it.
+    // SAFETY: the mapping is new and never removed. Nobody may change a program or library
+    // in place, as whoever runs it has it mapped too; a deployment replaces the file.
     unsafe {
         let start = libc::mmap(std::ptr::null_mut(), length, access, sharing, file.as_raw_fd(), 0);
         (start != libc::MAP_FAILED).then(|| std::slice::from_raw_parts(start.cast(), length))

@@ -7,12 +7,12 @@ use std::sync::{Arc, Mutex};
 use once_cell::race::OnceBox;
 
 use super::images::{self, Binary};
+use super::names;
 #[cfg(target_os = "linux")]
 use super::symbol_table::SymbolTable;
-use super::{loader, names};
 use crate::protocol::frame::Frame;
+use crate::sys::fork::{Delay, PerProcess, epoch};
 use crate::sys::lock;
-use crate::sys::process::{PerProcess, epoch};
 
 /// The cache holds up to twice this many addresses.
 const ADDRESSES_PER_GENERATION: usize = 8192;
@@ -140,7 +140,9 @@ impl Reader {
         static READER: OnceBox<Reader> = OnceBox::new();
         READER.get_or_init(|| {
             // Makes `backtrace` list the libraries now.
-            loader::between_forks(|| read(1));
+            let fork = Delay::new();
+            read(1);
+            drop(fork);
             let here = read(read as fn(_) -> _ as usize + 1).into_iter().next();
             let own_sources = here.and_then(|frame| {
                 let path = frame.path?.replace('\\', "/");

@@ -5,7 +5,7 @@ use std::cell::Cell;
 
 use once_cell::race::OnceBox;
 
-use super::process::epoch;
+use super::fork::epoch;
 
 /// The machine, as `uname` describes it.
 pub(crate) struct Host {

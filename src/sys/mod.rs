@@ -1,8 +1,9 @@
 //! What the crate needs from the process and the operating system. Imports nothing from the rest.
 
 pub(crate) mod diagnostics;
+pub(crate) mod exit;
+pub(crate) mod fork;
 pub(crate) mod host;
-pub(crate) mod process;
 pub(crate) mod random;
 pub(crate) mod thread;
 

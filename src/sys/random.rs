@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 use rand::rngs::{SmallRng, SysRng};
 use rand::{RngExt, SeedableRng};
 
-use super::process::epoch;
+use super::fork::epoch;
 
 thread_local! {
     // No destructor, so it also works while a thread's other locals are being destroyed.

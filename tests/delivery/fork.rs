@@ -2,9 +2,11 @@
 #![allow(unsafe_code)]
 
 use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use test_support::{FakeSentry, PATIENCE, is_child};
-use tracing_sentry_router::Category;
+use test_support::{FakeSentry, PATIENCE, in_own_process, is_child};
+use tracing_sentry_router::testing::TestSentry;
+use tracing_sentry_router::{Category, Router};
 
 use crate::harness::*;
 
@@ -61,6 +63,39 @@ fn a_child_sends_its_own_data_and_none_of_its_parents() {
     assert_eq!(distinct(inbox.errors(), "/event_id"), (12, 12));
     assert_eq!(distinct(inbox.transactions(), "/contexts/trace/trace_id"), (2, 2));
     assert_eq!(inbox.batched("log").len(), 1);
+}
+
+#[test]
+fn a_child_finds_no_lock_held_by_its_parents_other_threads() {
+    in_own_process(|| {
+        let builder = Router::builder().route("app", "http://key@127.0.0.1:1/1");
+        let builder = builder.attach_stacktrace(false).flush_on_exit(false);
+        let router = install(builder.transport(TestSentry::new()));
+        let use_every_lock = || {
+            (0..50).for_each(|number| router.set_tag("number", number));
+            (0..50).for_each(|_| drop(router.stats()));
+        };
+        let is_over = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_over.load(SeqCst) {
+                    use_every_lock();
+                }
+            });
+            let start_child = |_| {
+                fork(|| {
+                    // SAFETY: it only sets a timer, which ends a child that hangs.
+                    unsafe { libc::alarm(PATIENCE.as_secs() as u32) };
+                    use_every_lock();
+                    errors(1);
+                    router.flush(PATIENCE)
+                })
+            };
+            let has_succeeded = (0..30).map(start_child).all(succeeded);
+            is_over.store(true, SeqCst);
+            assert!(has_succeeded);
+        });
+    });
 }
 
 #[test]

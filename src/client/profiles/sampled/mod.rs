@@ -8,7 +8,7 @@ mod transaction;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, mpsc};
+use std::sync::{Arc, Mutex, MutexGuard, mpsc};
 use std::time::{Duration, Instant};
 
 use self::chunks::Chunks;
@@ -22,7 +22,7 @@ use crate::client::RouterScope;
 use crate::config::ProfileLifecycle;
 use crate::profiling::{self, Listener, Sample};
 use crate::protocol::time::Timestamp;
-use crate::sys::process::PerProcess;
+use crate::sys::fork::{Inherited, PerProcess};
 use crate::sys::{lock, random, thread};
 
 /// A transaction's profile stops at this size, and a chunk is sent.
@@ -37,7 +37,7 @@ struct Inner {
     /// Never cleared: threads would be left with the tag of a span that they have since left.
     follows_spans: AtomicBool,
     consented_from: AtomicU64,
-    setup: RwLock<Option<Arc<Setup>>>,
+    setup: Inherited<Option<Arc<Setup>>>,
     state: PerProcess<State>,
 }
 
@@ -73,7 +73,7 @@ impl Default for Profiler {
             is_configured: AtomicBool::new(false),
             follows_spans: AtomicBool::new(false),
             consented_from: AtomicU64::new(0),
-            setup: RwLock::default(),
+            setup: Inherited::default(),
             state: PerProcess::default(),
         }))
     }
@@ -183,16 +183,16 @@ impl Profiler {
 
 impl Inner {
     fn setup(&self) -> Option<Arc<Setup>> {
-        self.setup.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.setup.lock().clone()
     }
 
     /// The old one is handed back, as users' hooks may be dropped with it.
     fn replace_setup(&self, setup: Option<Arc<Setup>>) -> Option<Arc<Setup>> {
-        std::mem::replace(&mut self.setup.write().unwrap_or_else(PoisonError::into_inner), setup)
+        std::mem::replace(&mut self.setup.lock(), setup)
     }
 
     fn lifecycle(&self) -> Option<ProfileLifecycle> {
-        self.setup.read().unwrap_or_else(PoisonError::into_inner).as_ref()?.lifecycle
+        self.setup.lock().as_ref()?.lifecycle
     }
 
     fn agenda(&self) -> MutexGuard<'_, Agenda> {

@@ -3,7 +3,7 @@ use std::sync::{Mutex, mpsc};
 
 use test_support::{FakeSentry, Reply, child_command, in_own_process, is_child};
 use tracing::{Instrument, info, info_span};
-use tracing_sentry_router::{Builder, Route, Router};
+use tracing_sentry_router::{Builder, Category, Reason, Route, Router};
 
 use crate::common::{app, block_on, crumbs, flush, install, only, texts, trace};
 use crate::fixtures::{chain, frames};
@@ -129,4 +129,30 @@ fn a_panic_that_cannot_unwind_is_sent_before_the_abort() {
         !child_command().env("SENTRY_DSN", sentry.dsn("app")).output().unwrap().status.success()
     );
     assert_eq!(chain(&only(sentry.project("app").errors())), ["panic: in a callback from C"]);
+}
+
+#[test]
+fn a_hook_can_panic_on_a_panic_or_take_a_lock_that_the_panicking_code_holds() {
+    static STATE: Mutex<()> = Mutex::new(());
+    in_own_process(|| {
+        let sentry = FakeSentry::start();
+        let router = install(app(&sentry).before_send(|mut event, _| {
+            drop(STATE.lock());
+            assert_ne!(event.exceptions()[0].message(), "unwelcome");
+            event.tags_mut().insert("seen".into(), "yes".into());
+            Some(event)
+        }));
+        let hold_and_panic = || {
+            let _held = STATE.lock();
+            panic!("welcome")
+        };
+        assert!(catch_unwind(|| panic!("unwelcome")).is_err());
+        assert!(catch_unwind(hold_and_panic).is_err());
+        flush(&router);
+
+        let error = only(sentry.project("app").errors());
+        assert_eq!(chain(&error), ["panic: welcome"]);
+        assert_eq!(error["tags"]["seen"], "yes");
+        assert_eq!(router.stats()[0].dropped_for(Category::Error, Reason::CallbackError), 1);
+    });
 }

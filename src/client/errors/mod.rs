@@ -6,6 +6,7 @@
 mod attachments;
 mod draft;
 mod grouping;
+mod job;
 mod quota;
 mod stack;
 
@@ -13,11 +14,10 @@ use std::sync::Arc;
 
 use self::draft::Draft;
 pub(crate) use self::draft::Raised;
+use self::job::{Body, ErrorJob};
 pub(super) use self::quota::{Throttle, Window};
-use super::destination::all_dropped;
-use super::records::Origin;
 use super::request::{Request, Surroundings};
-use super::traces::{Segment, dsc};
+use super::traces::Segment;
 use super::{Client, run_hooks};
 use crate::config::hooks::Hint;
 use crate::context::store::Store;
@@ -27,13 +27,10 @@ use crate::protocol::event::{Event, Mechanism};
 use crate::protocol::exception::Exception;
 use crate::protocol::ids::EventId;
 use crate::protocol::level::Level;
-use crate::protocol::limits::map_size;
-use crate::protocol::outcome::{Category, Quantities, Reason};
+use crate::protocol::outcome::{Category, Reason};
 use crate::protocol::session::Health;
-use crate::protocol::value::Value;
 use crate::stacktrace::Stack;
 use crate::sys::{lock, random};
-use crate::transport::{Encoded, Job};
 
 /// What the layer can tell about an error's place. Each is asked for only if it is needed.
 pub(crate) trait Scene {
@@ -56,23 +53,10 @@ impl Client {
         let (origin, backtrace) = (raised.origin.clone(), raised.report.backtrace.clone());
         match self.screen(id, raised, hint, scene, &mut session_update) {
             Ok((mut body, segment, held_back)) => {
-                let mut attachments = self.sendable_attachments(std::mem::take(match &mut body {
-                    Body::Draft(draft) => &mut draft.attachments,
-                    Body::Event(event) => &mut event.attachments,
-                }));
-                let bytes: u64 = attachments.iter().map(Attachment::quantity).sum();
-                if bytes > 0 && !self.destination.has_room(bytes as usize + body.size() + 8192) {
-                    self.destination.count_dropped(
-                        Reason::QueueOverflow,
-                        Category::Attachment,
-                        bytes,
-                    );
-                    attachments.clear();
-                }
+                let attachments = self.take_attachments(&mut body);
                 let stack = self.settings.attach_stacktrace.then(|| scene.stack());
-                let client = self.clone();
-                let job = ErrorJob {
-                    client,
+                self.destination.submit(Box::new(ErrorJob {
+                    client: self.clone(),
                     body,
                     segment,
                     held_back,
@@ -81,8 +65,7 @@ impl Client {
                     backtrace,
                     attachments,
                     session_update,
-                };
-                self.destination.submit(Box::new(job));
+                }));
                 Some(id)
             }
             Err(reason) => {
@@ -95,6 +78,21 @@ impl Client {
         }
     }
 
+    /// The attachments that may go with the error. They must not cost it its place in the queue.
+    fn take_attachments(&self, body: &mut Body) -> Vec<Attachment> {
+        let attachments = self.sendable_attachments(std::mem::take(match body {
+            Body::Draft(draft) => &mut draft.attachments,
+            Body::Event(event) => &mut event.attachments,
+            Body::Unscreened(_) => return Vec::new(),
+        }));
+        let bytes: u64 = attachments.iter().map(Attachment::quantity).sum();
+        if bytes == 0 || self.destination.has_room(bytes as usize + body.size() + 8192) {
+            return attachments;
+        }
+        self.destination.count_dropped(Reason::QueueOverflow, Category::Attachment, bytes);
+        Vec::new()
+    }
+
     /// Applies the filters, hooks and limits. Also gives how many the throttle held back before.
     fn screen(
         self: &Arc<Self>,
@@ -105,23 +103,30 @@ impl Client {
         session_update: &mut Option<Item>,
     ) -> Result<(Body, Option<Arc<Segment>>, u64), Reason> {
         let hooks = &self.hooks;
-        let mut count_in_session = |level: Level, mechanism: Mechanism, has_exception: bool| {
+        let has_hooks = !hooks.event_processors.is_empty()
+            || !hooks.before_send.is_empty()
+            || hooks.error_sampler.is_some();
+        let is_panic = raised.mechanism == Mechanism::Panic;
+        let mut count_in_session = |level: Level, has_exception: bool| {
             if level >= Level::Error || has_exception {
-                let health =
-                    if mechanism == Mechanism::Panic { Health::Crashed } else { Health::Errored };
+                let health = if is_panic { Health::Crashed } else { Health::Errored };
                 *session_update = self.count_error(scene.request(), health);
             }
         };
-        if hooks.event_processors.is_empty()
-            && hooks.before_send.is_empty()
-            && hooks.error_sampler.is_none()
-        {
+        let draft = |raised| {
+            let draft = Draft::new(self, id, raised, scene);
+            (draft.around.segment.clone(), draft)
+        };
+        if !has_hooks || is_panic {
             self.check_ignored(raised.message(), &raised.report.exceptions)?;
-            count_in_session(raised.level, raised.mechanism, !raised.report.exceptions.is_empty());
+            count_in_session(raised.level, !raised.report.exceptions.is_empty());
+            if has_hooks {
+                let (segment, draft) = draft(raised);
+                return Ok((Body::Unscreened(draft), segment, 0));
+            }
             self.check_sampled(self.settings.sample_rate)?;
             let held_back = self.check_quotas(|| raised.issue())?;
-            let draft = Draft::new(self, id, raised, scene);
-            let segment = draft.around.segment.clone();
+            let (segment, draft) = draft(raised);
             return Ok((Body::Draft(draft), segment, held_back));
         }
 
@@ -130,26 +135,40 @@ impl Client {
         if samples_early {
             self.check_sampled(self.settings.sample_rate)?;
         }
-        let draft = Draft::new(self, id, raised, scene);
-        let segment = draft.around.segment.clone();
-        let event = run_hooks(&hooks.event_processors, draft.into_event(self), |hook, event| {
-            hook(event, hint)
-        })
-        .map_err(|reason| {
-            if reason == Reason::BeforeSend { Reason::EventProcessor } else { reason }
-        })?;
-        self.check_ignored(event.message(), &event.exceptions)?;
-        let event = run_hooks(&hooks.before_send, event, |hook, event| hook(event, hint))?;
-        count_in_session(event.level, event.mechanism, !event.exceptions.is_empty());
-        match &hooks.error_sampler {
-            Some(sampler) => {
-                self.check_sampled(self.ask_sampler("error_sampler", || sampler(&event, hint))?)?
-            }
-            None if !samples_early => self.check_sampled(self.settings.sample_rate)?,
-            None => {}
+        let (segment, draft) = draft(raised);
+        let event = self.run_error_hooks(draft.into_event(self), hint)?;
+        count_in_session(event.level, !event.exceptions.is_empty());
+        if !samples_early {
+            self.sample_event(&event, hint)?;
         }
         let held_back = self.check_quotas(|| grouping::issue_of(&event))?;
         Ok((Body::Event(Box::new(event)), segment, held_back))
+    }
+
+    /// What [`Self::screen`] left undone for a panic.
+    fn screen_later(&self, draft: Draft) -> Result<(Event, u64), Reason> {
+        let hint = Hint { route: &self.name, error: None, metadata: None };
+        let event = self.run_error_hooks(draft.into_event(self), &hint)?;
+        self.sample_event(&event, &hint)?;
+        let held_back = self.check_quotas(|| grouping::issue_of(&event))?;
+        Ok((event, held_back))
+    }
+
+    fn run_error_hooks(&self, event: Event, hint: &Hint<'_>) -> Result<Event, Reason> {
+        let event =
+            run_hooks(&self.hooks.event_processors, event, |hook, event| hook(event, hint))
+                .map_err(|reason| {
+                    if reason == Reason::BeforeSend { Reason::EventProcessor } else { reason }
+                })?;
+        self.check_ignored(event.message(), &event.exceptions)?;
+        run_hooks(&self.hooks.before_send, event, |hook, event| hook(event, hint))
+    }
+
+    fn sample_event(&self, event: &Event, hint: &Hint<'_>) -> Result<(), Reason> {
+        self.check_sampled(match &self.hooks.error_sampler {
+            Some(sampler) => self.ask_sampler("error_sampler", || sampler(event, hint))?,
+            None => self.settings.sample_rate,
+        })
     }
 
     fn check_ignored(&self, message: Option<&str>, exceptions: &[Exception]) -> Result<(), Reason> {
@@ -197,104 +216,6 @@ impl Client {
         Envelope {
             event_id: Some(event.id()),
             ..Item::single("event", Category::Error, &payload).into()
-        }
-    }
-}
-
-#[expect(clippy::large_enum_variant, reason = "boxing the draft would cost the calling thread")]
-enum Body {
-    Draft(Draft),
-    Event(Box<Event>),
-}
-
-impl Body {
-    fn size(&self) -> usize {
-        match self {
-            Self::Draft(draft) => draft.size(),
-            Self::Event(event) => {
-                let crumbs = event
-                    .breadcrumbs
-                    .iter()
-                    .map(|crumb| 256 + crumb.message.len() + map_size(&crumb.data));
-                let errors = event.exceptions.iter().map(|error| error.message.len());
-                let texts = map_size(&event.extra)
-                    + map_size(&event.common.contexts)
-                    + event.message().map_or(0, str::len);
-                4096 + texts + crumbs.chain(errors).sum::<usize>()
-            }
-        }
-    }
-}
-
-struct ErrorJob {
-    client: Arc<Client>,
-    body: Body,
-    segment: Option<Arc<Segment>>,
-    held_back: u64,
-    origin: Origin,
-    stack: Option<Stack>,
-    backtrace: Option<String>,
-    attachments: Vec<Attachment>,
-    session_update: Option<Item>,
-}
-
-impl Job for ErrorJob {
-    fn quantities(&self) -> Quantities {
-        let mut quantities = vec![(Category::Error, 1)];
-        quantities
-            .extend(self.attachments.iter().map(|file| (Category::Attachment, file.quantity())));
-        quantities.extend(self.session_update.as_ref().map(|_| (Category::Session, 1)));
-        quantities
-    }
-
-    fn size(&self) -> usize {
-        let files: usize = self.attachments.iter().map(|file| file.bytes.len()).sum();
-        size_of::<Self>()
-            + self.body.size()
-            + files
-            + self.stack.as_ref().map_or(0, Stack::size)
-            + self.backtrace.as_ref().map_or(0, String::len)
-    }
-
-    fn encode(self: Box<Self>) -> Encoded {
-        let quantities = self.quantities();
-        let Self {
-            client,
-            body,
-            segment,
-            held_back,
-            origin,
-            stack,
-            backtrace,
-            attachments,
-            session_update,
-        } = *self;
-        let mut event = match body {
-            Body::Draft(draft) => draft.into_event(&client),
-            Body::Event(event) => *event,
-        };
-        if held_back > 0 {
-            event
-                .common
-                .contexts
-                .insert("throttle".into(), Value::from_iter([("held_back", held_back)]));
-        }
-        if let Some(stack) = stack {
-            stack::attach(&mut event, &client, &stack, backtrace.as_deref(), &origin);
-        }
-        client.scrubber.event(&mut event);
-        event.fingerprint = grouping::fingerprint_of(&event);
-        let Some(payload) = event.fit_and_write(client.settings.normalize_depth) else {
-            return all_dropped(Reason::Invalid, quantities);
-        };
-
-        let mut items = vec![Item::single("event", Category::Error, &payload)];
-        items.extend(attachments.iter().map(Attachment::to_item).chain(session_update));
-        let trace =
-            Some(dsc::envelope_header(&client, segment.as_deref(), event.position.trace_id));
-        Encoded {
-            envelope: Some(Envelope { event_id: Some(event.id()), trace, items }),
-            dropped: Vec::new(),
         }
     }
 }

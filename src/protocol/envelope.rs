@@ -4,7 +4,7 @@ use super::ids::EventId;
 use super::json::{Object, write_object};
 use super::outcome::{Category, Quantities};
 
-/// An envelope, less what the sender adds: `sent_at`, `sdk` and client reports.
+/// An envelope, less what the sender adds: `sent_at` and `sdk`.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Envelope {
     pub(crate) event_id: Option<EventId>,
@@ -18,7 +18,7 @@ pub(crate) struct Envelope {
 pub(crate) struct Item {
     /// The header line and the payload, each ending in a new line.
     pub(crate) bytes: Vec<u8>,
-    /// What is lost if the item is. A limit on any of these categories blocks it.
+    /// What is lost if the item is. A limit on the first category blocks it.
     pub(crate) quantities: Quantities,
 }
 

@@ -45,6 +45,11 @@ impl Backoff {
         self.trouble.as_ref().is_some_and(|trouble| trouble.rounds >= ROUNDS_OF_AN_OUTAGE)
     }
 
+    /// Whether an envelope with this many retries would have been given up by now.
+    pub(super) fn has_outlasted(&self, retries: u32) -> bool {
+        self.is_outage() && self.trouble.as_ref().is_some_and(|trouble| trouble.rounds > retries)
+    }
+
     /// Allows a request, or says how long to wait before asking again.
     pub(super) fn take_turn(
         &mut self,

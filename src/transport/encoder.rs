@@ -179,11 +179,14 @@ impl Project {
         if state.queue.admit(&ready.slot, self.settings().max_queue_bytes, &mut evicted) {
             state.queue.push_ready(ready);
         } else if is_saved {
+            // It has left the queue, so until it is released a flush waits for it as for a replay.
+            state.flushes.settle(ready.slot.number, true);
+            state.replays += 1;
             drop(state);
             self.leave_in_spool(&ready.parcel);
             state = self.lock();
             state.has_backlog = true;
-            state.flushes.settle(ready.slot.number, true);
+            state.replays -= 1;
         } else {
             evicted.push((ready.slot, None));
         }

@@ -20,8 +20,8 @@ use crate::config::dsn::Dsn;
 use crate::protocol::envelope::Envelope;
 use crate::protocol::outcome::{Category, Reason};
 use crate::sys::diagnostics::{WarnOnce, say};
+use crate::sys::fork::PerProcess;
 use crate::sys::lock;
-use crate::sys::process::PerProcess;
 use crate::sys::thread::shielded;
 
 /// One DSN's queue, limits, counts and threads. It holds no thread or socket while it is idle.

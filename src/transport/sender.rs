@@ -117,8 +117,15 @@ impl Project {
         }
         let (withheld, others): (Vec<_>, Vec<_>) = others.iter().partition(is_blocked);
         let offered: Vec<_> = main.iter().chain(others).collect();
-        let outcome = Some(self.post(&offered, connections));
-        Attempt { outcome, offered: total(offered), withheld: total(withheld) }
+        let outcome = self.post(&offered, connections);
+        // Envelopes take turns, so in a long queue none may run out of retries for an hour.
+        if let Outcome::Failed { error, may_retry: true, .. } = &outcome
+            && self.lock().backoff.has_outlasted(self.settings().max_retries)
+        {
+            let message = format_args!("data is waiting, and is dropped if this lasts: {error}");
+            self.warn(&self.warnings.unreachable, message);
+        }
+        Attempt { outcome: Some(outcome), offered: total(offered), withheld: total(withheld) }
     }
 
     /// Takes the lock, and notes whether the server could be reached.
@@ -145,7 +152,14 @@ impl Project {
             return (state, is_harmless(Reason::RateLimitBackoff, Priority::of(&attempt.withheld)));
         };
         self.count_outcome(outcome, &attempt.offered);
-        (state, matches!(outcome, Outcome::Accepted))
+        let went_well = match outcome {
+            Outcome::Accepted => true,
+            Outcome::Limited(_) => {
+                is_harmless(Reason::RateLimitBackoff, Priority::of(&attempt.offered))
+            }
+            Outcome::Failed { .. } => false,
+        };
+        (state, went_well)
     }
 
     fn send(&self, mut ready: Ready, turn: Turn, connections: &Connections) -> Locked<'_> {
@@ -197,7 +211,8 @@ impl Project {
         state
     }
 
-    /// Sends one file of the spool. It stays there until the server answers or it is too old.
+    /// Sends one file of the spool. It stays there until the server answers, or it is too old, or
+    /// it keeps failing while other requests succeed.
     fn replay(
         &self,
         turn: Turn,
@@ -213,7 +228,8 @@ impl Project {
             self.call_sender(state);
             self.debug("sending an envelope from the spool");
             let attempt = self.attempt(&parcel, connections);
-            if attempt.may_retry() {
+            // An ordinary turn follows a success, so this failure may be the file's own fault.
+            if attempt.may_retry() && (turn != Turn::Ordinary || spool.forgives(&parcel)) {
                 drop(lock);
                 spool.release(&parcel, ledger);
                 let mut state = self.lock_after(attempt.outcome.as_ref(), turn);
@@ -235,7 +251,6 @@ impl Project {
         if state.is_spool_drained() {
             state.flushes.renew_reports();
         }
-
         state
     }
 

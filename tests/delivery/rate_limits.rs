@@ -146,3 +146,12 @@ fn what_was_queued_before_a_limit_obeys_it() {
     assert_eq!(inbox.reported("ratelimit_backoff", "attachment"), 10);
     assert_eq!(inbox.reported("ratelimit_backoff", "span"), 4);
 }
+
+#[test]
+fn a_429_fails_a_flush_for_an_error_but_not_for_a_log() {
+    let is_delivered = |work: fn()| {
+        let (sentry, _) = scripted(vec![limit(429, "600:error;log_item")]);
+        deliver(app(sentry.dsn("app")), work).1
+    };
+    assert_eq!([is_delivered(|| errors(1)), is_delivered(log)], [false, true]);
+}

@@ -114,3 +114,18 @@ fn check_ins_keep_their_order_through_retries() {
     let statuses: Vec<_> = inbox.envelopes("check_in").into_iter().map(status).collect();
     assert_eq!(statuses, ["in_progress", "ok"].repeat(10));
 }
+
+#[test]
+fn a_lasting_outage_is_warned_of_although_no_envelope_has_run_out_of_retries() {
+    let stderr = test_support::in_own_process(|| {
+        let (sentry, requests) = scripted(vec![Reply::Reset; 5]);
+        let router = app(sentry.dsn("app")).max_connections(1).max_retries(3).build().unwrap();
+        run(&router, || errors(50));
+        eventually("the server answers", || requests() > 5);
+        assert!(router.flush(PATIENCE));
+    });
+    if let Some(stderr) = stderr {
+        let [warning] = warnings(&stderr)[..] else { panic!("{stderr}") };
+        assert!(warning.contains("data is waiting") && warning.contains("connection failed"));
+    }
+}

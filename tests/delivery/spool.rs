@@ -223,3 +223,22 @@ fn a_file_of_version_1_is_sent() {
     assert_eq!(envelope.items[1].payload, b"hello");
     assert_eq!(stats(&router).sent(Category::Attachment), 5);
 }
+
+#[test]
+fn a_file_that_never_gets_through_is_given_up_while_the_server_is_well() {
+    let sentry = FakeSentry::replying(|request| {
+        let is_poison = String::from_utf8_lossy(&request.envelope.bytes).contains("poison");
+        if is_poison { Reply::Reset } else { Reply::OK }
+    });
+    let spool = tempdir().unwrap();
+    let router = app(sentry.dsn("app")).spool_dir(spool.path()).max_retries(0).build().unwrap();
+
+    run(&router, || tracing::error!(target: "app", "poison"));
+    eventually("it is dropped", || {
+        run(&router, || transactions(1));
+        stats(&router).dropped_for(Category::Error, Reason::NetworkError) == 1
+    });
+
+    eventually("nothing is left", || router.flush(PATIENCE));
+    assert_eq!(files(spool.path()).len(), 0);
+}

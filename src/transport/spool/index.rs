@@ -23,6 +23,8 @@ pub(super) struct Index {
     held_bytes: u64,
     /// The bytes of files that other running processes are sending from memory.
     pub(super) others_bytes: u64,
+    /// How often each file has failed to be sent although the server was answering.
+    pub(super) failures: HashMap<String, u32>,
     /// Present from the first write until no file is held.
     pub(super) writer: Option<Writer>,
     pub(super) scanned: Option<Instant>,

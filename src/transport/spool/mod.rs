@@ -29,7 +29,7 @@ use crate::config::dsn::Dsn;
 use crate::protocol::outcome::{Quantities, Reason};
 use crate::protocol::time::Timestamp;
 use crate::sys::diagnostics::WarnOnce;
-use crate::sys::process::PerProcess;
+use crate::sys::fork::PerProcess;
 use crate::sys::{lock, stable_hash};
 
 /// A busy project looks this often for what other processes have left.
@@ -40,6 +40,8 @@ const SCANS_PER_FILLING: u64 = 16;
 const ABANDONED_AFTER: Duration = Duration::from_secs(10 * 60);
 /// A forked child can keep its dead parent's lock alive, so a lock protects no file for longer.
 const OWNED_FOR: Duration = LONGEST_WAIT.saturating_mul(2);
+/// A file that never gets through, such as one too large for a proxy, would hold up all others.
+const MAX_FAILURES: u32 = 5;
 
 /// Whether a parcel has a file.
 #[derive(Default)]
@@ -156,6 +158,16 @@ impl Spool {
             let size = index.let_go(&name);
             index.push(name, size, ledger);
         }
+    }
+
+    /// Notes a failure that may be this parcel's own, and says whether to try it again.
+    pub(super) fn forgives(&self, parcel: &Parcel) -> bool {
+        let OnDisk::As(name) = &*lock(&parcel.on_disk) else { return true };
+        let failures = &mut lock(self.index.get()).failures;
+        failures.retain(|file, _| self.folder.join(file).exists());
+        let count = failures.entry(name.text.clone()).or_default();
+        *count += 1;
+        *count < MAX_FAILURES
     }
 
     /// Removes the file of a parcel whose fate is decided.

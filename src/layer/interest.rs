@@ -4,6 +4,7 @@
 //! themselves. A refusal would be noted in a per-thread bitmap, which goes stale when the record is
 //! not dispatched (after `log_enabled!`) or when a macro's argument logs.
 
+use std::cell::Cell;
 use std::sync::{Arc, Weak};
 
 use tracing::level_filters::LevelFilter;
@@ -11,24 +12,60 @@ use tracing::subscriber::Interest;
 use tracing::{Dispatch, Event, Metadata, Subscriber, span};
 use tracing_subscriber::filter::Filtered;
 use tracing_subscriber::layer::{Context, Filter, Identity, Layer};
-use tracing_subscriber::registry::Registry;
+use tracing_subscriber::registry::{LookupSpan, Registry};
 
 use super::site::roles_of;
 use crate::router::shared::Shared;
 
+thread_local! {
+    static HAS_FILTERED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Notes that the subscriber's filters are being asked about a record.
+#[inline]
+pub(super) fn note_filter_pass() {
+    HAS_FILTERED.set(true);
+}
+
+/// Runs a callback, and tells whether user code in it logged. That overwrites what later layers'
+/// filters said of the outer record, and `fmt` panics when it is given a span that it refused.
+#[inline]
+pub(super) fn disturbs_filters(callback: impl FnOnce()) -> bool {
+    let is_disturbed_further_out = HAS_FILTERED.replace(false);
+    callback();
+    HAS_FILTERED.replace(is_disturbed_further_out)
+}
+
+/// Has the filters give their answers for this record once more.
+#[cold]
+pub(super) fn filter_again(metadata: &Metadata<'_>) {
+    tracing::dispatcher::get_default(|dispatch| dispatch.enabled(metadata));
+}
+
 pub(super) struct Voter {
-    filtered: Filtered<Identity, Vote, Registry>,
+    /// `None` on a subscriber that has no per-layer filters, whose own filter then decides.
+    filtered: Option<Filtered<Identity, Vote, Registry>>,
     _anchor: Dispatch,
 }
 
 impl Voter {
     pub(super) fn new(router: &Arc<Shared>) -> Self {
         let _anchor = Dispatch::new(LevelAnchor(Arc::downgrade(router)));
-        Self { filtered: Filtered::new(Identity::new(), Vote(router.clone())), _anchor }
+        Self { filtered: Some(Filtered::new(Identity::new(), Vote(router.clone()))), _anchor }
     }
 
-    pub(super) fn as_layer(&self) -> &impl Layer<Registry> {
-        &self.filtered
+    /// Makes the registry count the votes of per-layer filters.
+    pub(super) fn join<S: for<'a> LookupSpan<'a>>(&mut self, subscriber: &mut S) {
+        // This one panics when it is asked, and only its name gives it away.
+        if std::any::type_name::<S>().contains("tracing_subscriber::fmt::Subscriber") {
+            self.filtered = None;
+        } else {
+            subscriber.register_filter();
+        }
+    }
+
+    pub(super) fn as_layer(&self) -> Option<&impl Layer<Registry>> {
+        self.filtered.as_ref()
     }
 }
 

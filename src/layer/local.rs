@@ -15,7 +15,7 @@ use super::site::Site;
 use crate::context::fields::Fields;
 use crate::router::routing::Routing;
 use crate::sys::diagnostics::WarnOnce;
-use crate::sys::process::epoch;
+use crate::sys::fork::epoch;
 
 /// How deep logging from inside `Debug` impls is followed. One may log itself without end.
 const MAX_NESTING: u8 = 3;

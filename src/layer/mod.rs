@@ -25,7 +25,7 @@ use self::interest::Voter;
 use self::open_spans::OpenSpans;
 use crate::router::Router;
 use crate::router::shared::Shared;
-use crate::sys::process::PerProcess;
+use crate::sys::fork::PerProcess;
 
 /// Turns spans and events into Sentry data and gives them to a [`Router`].
 ///

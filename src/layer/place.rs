@@ -117,6 +117,13 @@ impl<'a> Place<'a> {
         self.routing.client(self.route(self.pin(None), || None, || self.enclosing_route())?)
     }
 
+    /// Whether this place is directly in `span`, and its route wants that span.
+    #[cfg(feature = "tower")]
+    pub(crate) fn follows(&self, span: &tracing::Span) -> bool {
+        let node = self.node.filter(|node| node.part != Part::Hidden);
+        node.zip(span.id()).is_some_and(|(node, id)| node.id == id.into_u64())
+    }
+
     /// What `client` may see of the spans and the request around this place.
     pub(super) fn surroundings(&self, client: &Client) -> Surroundings {
         let mut span_fields = Fields::default();

@@ -66,7 +66,8 @@ fn open(
 ) -> Arc<Node> {
     let (metadata, parent) = (attributes.metadata(), place.node);
     let mut named = RouteName::default();
-    if site.roles.has(Role::Route) {
+    // A span that exists only for another layer's sake must not change where data goes.
+    if site.roles.has(Role::Route) && site.placement.is_possible {
         attributes.record(&mut named);
     }
     let pin = place.pin(named.0.as_deref());

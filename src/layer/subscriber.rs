@@ -7,42 +7,57 @@ use tracing::level_filters::LevelFilter;
 use tracing::span::{Attributes, Id, Record};
 use tracing::subscriber::Interest;
 use tracing::{Event, Metadata, Subscriber};
+use tracing_log::NormalizeEvent;
 use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::registry::LookupSpan;
 
-use super::{SentryLayer, current, entered, events, local, spans};
+use super::{SentryLayer, current, entered, events, interest, local, spans};
 use crate::sys::thread::is_muted;
 
 impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
     fn on_layer(&mut self, subscriber: &mut S) {
-        // Makes the registry count the votes of per-layer filters.
-        subscriber.register_filter();
+        self.voter.join(subscriber);
     }
 
     fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
-        self.voter.as_layer().register_callsite(metadata)
+        self.voter.as_layer().map_or(Interest::always(), |voter| voter.register_callsite(metadata))
     }
 
     fn max_level_hint(&self) -> Option<LevelFilter> {
-        self.voter.as_layer().max_level_hint()
+        self.voter.as_layer()?.max_level_hint()
     }
 
     /// Refuses, for every layer, only what our own HTTP client logs: its wire dump shows the key.
     fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
+        interest::note_filter_pass();
         !(is_muted() && ["ureq", "rustls"].iter().any(|name| metadata.target().starts_with(name)))
     }
 
     fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
         if !is_muted() {
-            local::with(&self.core, |local| events::on_event(&self.core, local, event, &context));
+            let work = || {
+                local::with(&self.core, |local| {
+                    events::on_event(&self.core, local, event, &context)
+                })
+            };
+            if interest::disturbs_filters(work) {
+                interest::filter_again(
+                    event.normalized_metadata().as_ref().unwrap_or(event.metadata()),
+                );
+            }
         }
     }
 
     fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
         if !is_muted() {
-            local::with(&self.core, |local| {
-                spans::on_new(&self.core, local, attributes, id, &context)
-            });
+            let work = || {
+                local::with(&self.core, |local| {
+                    spans::on_new(&self.core, local, attributes, id, &context)
+                })
+            };
+            if interest::disturbs_filters(work) {
+                interest::filter_again(attributes.metadata());
+            }
         }
     }
 
@@ -80,6 +95,6 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
         }
         // SAFETY: the voter answers with a pointer into itself, and it lives as long as `self`.
         // This is how a subscriber learns that the layer has a per-layer filter.
-        unsafe { self.voter.as_layer().downcast_raw(id) }
+        unsafe { self.voter.as_layer()?.downcast_raw(id) }
     }
 }

@@ -305,6 +305,7 @@ impl Routing {
         // Such a span is followed for the sake of what happens inside it.
         let steers = metadata.is_span()
             && (self.span_filters.iter().any(|filter| filter.match_span(metadata).is_some())
+                || roles.has(Role::Route) && *metadata.level() <= self.max_level()
                 || self.has_inherit
                     && home.is_some_and(|home| !inherits && at_best(home).has(Wants::SEEN)));
         let is_possible = is_wanted_at_home

@@ -5,7 +5,7 @@ use test_support::{FakeSentry, in_own_process};
 use tower::ServiceExt;
 use tracing::error;
 use tracing_sentry_router::tower::ServerLayer;
-use tracing_sentry_router::{Builder, Router};
+use tracing_sentry_router::{Builder, Route, Router};
 
 use crate::common::{app, block_on, only, run, texts, trace};
 use crate::http::{fetch, request, serve};
@@ -169,4 +169,31 @@ fn a_request_that_is_dropped_is_cancelled() {
         });
     });
     assert_eq!(trace(&only(sentry.project("app").transactions()))["status"], "cancelled");
+}
+
+#[test]
+fn a_path_picks_its_route_under_a_filter_that_hides_the_request() {
+    for filter in ["warn", "integrations=error"] {
+        let sentry = FakeSentry::start();
+        let builder = app(&sentry).route("billing", sentry.dsn("billing")).filter(filter);
+        visit(builder, &["/billing/7", "/billing-admin"], &[]);
+        assert_eq!(sentry.project("billing").messages(), ["declined"], "{filter}");
+        assert!(only(sentry.project("app").errors()).get("request").is_none(), "{filter}");
+    }
+}
+
+#[test]
+fn an_isolated_route_learns_nothing_from_the_callers_sampling_context() {
+    let sentry = FakeSentry::start();
+    let id = "11112222333344445555666677778888";
+    let baggage = format!("sentry-trace_id={id},sentry-public_key=k,sentry-release=upstream");
+    let headers = [("sentry-trace", &*format!("{id}-aaaabbbbccccdddd-1")), ("baggage", &baggage)];
+    let partner = Route::new(sentry.dsn("billing")).isolated(true);
+    visit(app(&sentry).route("billing", partner), &["/billing/7", "/status/200"], &headers);
+    let mentions = |project: &str, text: &str| {
+        let requests = sentry.project(project).requests;
+        requests.iter().any(|it| String::from_utf8_lossy(&it.envelope.bytes).contains(text))
+    };
+    assert!(mentions("app", "upstream") && mentions("billing", id));
+    assert!(!mentions("billing", "upstream"));
 }

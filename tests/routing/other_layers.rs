@@ -190,3 +190,50 @@ fn a_span_hidden_by_a_filter_around_our_layer_passes_on_its_context() {
     assert_eq!((&error["extra"]["order"], &error["tags"]["plan"]), (&7.into(), &"gold".into()));
     assert_eq!(span_names(&only(sentry.project("app").transactions())), ["child"]);
 }
+
+#[test]
+fn the_layer_works_on_the_fmt_subscriber_within_its_level() {
+    let set_up = |ours, console: &Console| {
+        let console = console.clone();
+        let plain = fmt().without_time().with_level(false).with_target(false).with_ansi(false);
+        plain.with_writer(move || console.clone()).finish().with(ours).init()
+    };
+    check("debug", set_up, &["info", "error"], &["info"]);
+}
+
+#[test]
+fn user_code_that_logs_in_our_callbacks_does_not_upset_a_later_layers_filter() {
+    struct Chatty;
+    impl std::fmt::Debug for Chatty {
+        fn fmt(&self, _: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            tracing::warn!("formatting");
+            Ok(())
+        }
+    }
+    in_own_process(|| {
+        let (sentry, console) = (FakeSentry::start(), Console::default());
+        let router = app(&sentry).traces_sampler(|_| (info!("sampling"), true).1).build().unwrap();
+        let later = console.layer().with_filter(LevelFilter::WARN);
+        registry().with(SentryLayer::routed(&router)).with(later).init();
+        info_span!("request").in_scope(|| info!(value = ?Chatty, "refused"));
+        error!("wanted");
+        flush(&router);
+        assert_eq!(console.lines(), ["formatting", "wanted"]);
+        assert_eq!(sentry.project("app").transactions().len(), 1);
+    });
+}
+
+#[test]
+fn a_louder_console_does_not_change_where_an_error_goes() {
+    in_own_process(|| {
+        let (sentry, console) = (FakeSentry::start(), Console::default());
+        let router = shop(&sentry).filter("info,quiet=off").build().unwrap();
+        registry().with(console.layer()).with(SentryLayer::routed(&router)).init();
+        let _request = info_span!("request").entered();
+        tracing::debug_span!("detail", sentry.route = "search").in_scope(|| error!("stays"));
+        info_span!(target: "quiet", "step", sentry.route = "billing").in_scope(|| error!("moves"));
+        flush(&router);
+        assert_eq!(sentry.project("app").messages(), ["stays"]);
+        assert_eq!(sentry.project("billing").messages(), ["moves"]);
+    });
+}

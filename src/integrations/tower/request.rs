@@ -2,9 +2,11 @@
 //! to contain a suspect word.
 
 use http::Request;
-use http::header::{COOKIE, HOST};
+use http::header::{COOKIE, HOST, HeaderName};
 
+use crate::client::Client;
 use crate::client::scrub::FILTERED;
+use crate::context::store::Realm;
 use crate::protocol::limits::cut_copy;
 use crate::protocol::propagation::percent_decode;
 use crate::protocol::value::Map;
@@ -33,7 +35,8 @@ pub(super) fn url<B>(request: &Request<B>) -> String {
 }
 
 /// The event's `request`. It has no cookies and no body.
-pub(super) fn describe<B>(request: &Request<B>, send_default_pii: bool) -> Map {
+pub(super) fn describe<B>(request: &Request<B>, client: &Client) -> Map {
+    let send_default_pii = client.settings.send_default_pii;
     let shown = |key: &str, value: &str| {
         let key = key.to_ascii_lowercase();
         let mut words =
@@ -44,7 +47,10 @@ pub(super) fn describe<B>(request: &Request<B>, send_default_pii: bool) -> Map {
             cut_copy(value, 512)
         }
     };
-    let headers = request.headers().iter().filter(|(name, _)| *name != COOKIE).take(MAX_HEADERS);
+    // An isolated route has a sampling context of its own, and must not read the caller's here.
+    let is_sent =
+        |name: &HeaderName| name != COOKIE && (name != "baggage" || client.realm == Realm::SHARED);
+    let headers = request.headers().iter().filter(|(name, _)| is_sent(name)).take(MAX_HEADERS);
     let headers = headers.map(|(name, value)| {
         let value = String::from_utf8_lossy(value.as_bytes());
         // A referrer's query is as likely to hold a secret as this request's.

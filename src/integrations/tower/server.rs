@@ -79,25 +79,33 @@ where
         let pattern = pattern_of(&request);
         let (method, path) = (request.method(), request.uri().path());
         let trace = TraceHeaders::from_pairs(request.headers());
-        let span = tracing::info_span!(
-            target: TARGET,
-            "request",
-            sentry.name = format_args!("{method} {}", pattern.unwrap_or(path)),
-            sentry.source = if pattern.is_some() { "route" } else { "url" },
-            sentry.op = "http.server",
-            sentry.route = self.layer.route_of(path),
-            sentry.trace = trace.sentry_trace(),
-            sentry.baggage = trace.baggage(),
-            sentry.status = Empty,
-            http.request.method = method.as_str(),
-            http.response.status_code = Empty,
-        );
+        let route = self.layer.route_of(path);
+        macro_rules! request_span {
+            ($level:ident) => {
+                tracing::span!(
+                    target: TARGET,
+                    tracing::Level::$level,
+                    "request",
+                    sentry.name = format_args!("{method} {}", pattern.unwrap_or(path)),
+                    sentry.source = if pattern.is_some() { "route" } else { "url" },
+                    sentry.op = "http.server",
+                    sentry.route = route,
+                    sentry.trace = trace.sentry_trace(),
+                    sentry.baggage = trace.baggage(),
+                    sentry.status = Empty,
+                    http.request.method = method.as_str(),
+                    http.response.status_code = Empty,
+                )
+            };
+        }
+        // A choice of route, and above all `off`, must hold under a filter that hides `info`.
+        let span = if route.is_some() { request_span!(ERROR) } else { request_span!(INFO) };
         // Raw paths hold ids, and would make an issue of each.
         let endpoint = format!("{method} {}", pattern.unwrap_or("request"));
         let (inner, earlier_error) = span.in_scope(|| {
             at_each_layer(|place| {
-                let client = place.client().filter(|_| !span.is_disabled())?;
-                let described = request::describe(&request, client.settings.send_default_pii);
+                let client = place.client().filter(|_| place.follows(&span))?;
+                let described = request::describe(&request, client);
                 place.store().edit(client.realm, |scope| scope.request = described);
                 None::<()>
             });

@@ -117,7 +117,7 @@ fn unwanted() -> f64 {
 fn errors(places: usize) -> f64 {
     #[inline(never)]
     fn descend(depth: usize, turns: usize, order: usize) -> Duration {
-        if depth > 0 && turns % 2 == 0 {
+        if depth > 0 && turns.is_multiple_of(2) {
             return black_box(descend(depth - 1, turns / 2, order));
         } else if depth > 0 {
             return black_box(descend(depth - 1, turns / 2, order + 1)).max(Duration::ZERO);

@@ -8,7 +8,7 @@ use super::mirror;
 use super::sessions::Sessions;
 use crate::protocol::envelope::Envelope;
 use crate::protocol::outcome::{Category, Quantities, Reason};
-use crate::sys::process::PerProcess;
+use crate::sys::fork::PerProcess;
 use crate::sys::stable_hash;
 use crate::transport::{Encoded, Job, Project};
 
@@ -87,9 +87,10 @@ impl Destination {
         self.spotlight.is_none() && self.projects.iter().all(|project| project.is_limited(category))
     }
 
-    /// Whether every queue could take an error of this size without losing anything as urgent.
+    /// Whether a queue could take an error of this size without losing anything as urgent. A dead
+    /// mirror's does not speak for the others.
     pub(crate) fn has_room(&self, bytes: usize) -> bool {
-        self.projects.iter().all(|project| project.has_room(bytes))
+        self.projects.iter().chain(self.viewer()).any(|project| project.has_room(bytes))
     }
 
     /// The healthiest mirror sets the pace.

@@ -34,8 +34,8 @@ use crate::protocol::outcome::Reason;
 use crate::protocol::value::{Map, Value};
 use crate::protocol::{SDK_NAME, SDK_VERSION};
 use crate::sys::diagnostics::WarnOnce;
+use crate::sys::fork::PerProcess;
 use crate::sys::host::host;
-use crate::sys::process::PerProcess;
 use crate::sys::thread::shielded;
 
 /// A route that sends, as it was configured at one time. A reload makes new clients.

@@ -47,8 +47,8 @@ impl Origin {
         }
     }
 
-    pub(super) fn add_to(&self, data: &mut Map, target_key: &str) {
-        data.insert(target_key.to_owned(), self.target.as_ref().into());
+    fn add_to(&self, data: &mut Map) {
+        data.insert("logger.name".to_owned(), self.target.as_ref().into());
         let text = [("code.module.name", &self.module), ("code.file.path", &self.file)];
         data.extend(
             text.into_iter()
@@ -134,7 +134,7 @@ impl Entry for LogEntry {
     fn encode(self: Box<Self>) -> Result<Vec<u8>, Reason> {
         let Self { client, record: Record { timestamp, level, origin, fields, around } } = *self;
         let mut attributes = Map::from([("sentry.origin".to_owned(), "auto.log.tracing".into())]);
-        origin.add_to(&mut attributes, "logger.name");
+        origin.add_to(&mut attributes);
         add_fields(&mut attributes, fields.iter(), Roles::DATA);
         add_fields(&mut attributes, around.span_fields.iter(), Roles::DATA);
         client.add_attributes(&mut attributes, &around.router_scope, around.scope.as_deref());

@@ -114,9 +114,13 @@ impl Scrubber {
         let value = value.strip_prefix("Some(").unwrap_or(value);
         let start = text.len() - value.len();
         let is_assigned = text.as_bytes()[at] == b'=' && !after.starts_with(' ');
+        let is_header = key.to_ascii_lowercase().ends_with("authorization")
+            && value.split_once(' ').is_some_and(|(word, _)| is_auth_scheme(word));
         let range = match ["\"", "\\\"", "'"].into_iter().find(|quote| value.starts_with(quote)) {
             Some(quote) => start + quote.len()..start + closing_quote(value, quote),
-            None if is_assigned || before.contains('{') => start..start + bare_end(value),
+            None if is_assigned || before.contains('{') || is_header => {
+                start..start + bare_end(value)
+            }
             None => return None,
         };
         (!range.is_empty() && &text[range.clone()] != "None").then_some(range)
@@ -183,6 +187,11 @@ fn is_letter(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || !byte.is_ascii()
 }
 
+/// In an `Authorization` value, the secret follows such a word.
+fn is_auth_scheme(word: &str) -> bool {
+    ["basic", "bearer", "token"].iter().any(|scheme| word.eq_ignore_ascii_case(scheme))
+}
+
 /// What follows the user name in `scheme://user:password@host`, or all of a lone key before the
 /// `@`, as in a DSN. `at` is the scheme's colon.
 fn url_password(text: &str, at: usize) -> Option<Range<usize>> {
@@ -208,7 +217,7 @@ fn bare_end(value: &str) -> usize {
         match byte {
             b'(' | b'[' | b'{' => depth += 1,
             b')' | b']' | b'}' if depth > 0 => depth -= 1,
-            b' ' if value[at..].starts_with(" {") => {}
+            b' ' if value[at..].starts_with(" {") || is_auth_scheme(&value[..at]) => {}
             b')' | b']' | b'}' | b' ' | b',' | b';' | b'&' | b'"' | b'\n' if depth == 0 => {
                 return at;
             }

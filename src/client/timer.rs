@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use once_cell::race::OnceBox;
 
-use crate::sys::process::PerProcess;
+use crate::sys::fork::PerProcess;
 use crate::sys::{lock, thread};
 
 #[derive(Default)]

@@ -114,6 +114,8 @@ fn secrets_are_found_inside_structures_debug_output_json_and_urls() {
         (r#"{"user":"ada","api_key":"abc"}"#.into(), r#"{"user":"ada","api_key":"[Filtered]"}"#.into()),
         (r#"Body("{\"token\":\"abc\",\"n\":1}")"#.into(), r#"Body("{\"token\":\"[Filtered]\",\"n\":1}")"#.into()),
         ("GET /a?token=abc&page=2".into(), "GET /a?token=[Filtered]&page=2".into()),
+        ("authorization=Bearer eyJ.x sent".into(), "authorization=[Filtered] sent".into()),
+        ("Authorization: Basic dTpw\nHost: a".into(), "Authorization: [Filtered]\nHost: a".into()),
         ("postgres://app:hunter2@db/shop".into(), "postgres://app:[Filtered]@db/shop".into()),
         ("invalid token: expired in app::auth::token::check".into(), "invalid token: expired in app::auth::token::check".into()),
     ];

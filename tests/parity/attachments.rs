@@ -1,7 +1,8 @@
 use test_support::FakeSentry;
 use tracing::{error, info_span};
-use tracing_sentry_router::add_attachment;
 use tracing_sentry_router::data::Attachment;
+use tracing_sentry_router::{Category, Router, SentryLayer, add_attachment};
+use tracing_subscriber::prelude::*;
 
 use crate::common::{app, run, shop};
 
@@ -63,4 +64,23 @@ fn an_error_survives_when_the_queue_has_no_room_for_its_file() {
         (inbox.messages(), inbox.reported("queue_overflow", "attachment")),
         (vec!["failed".to_owned()], 200_000)
     );
+}
+
+#[test]
+fn a_dead_mirror_does_not_cost_the_healthy_one_its_attachments() {
+    let (sentry, dead) = (FakeSentry::start(), FakeSentry::down());
+    let builder = Router::builder().fallback(format!("{}|{}", sentry.dsn("app"), dead.dsn("app")));
+    let builder = builder.max_queue_bytes(64 << 10).attach_stacktrace(false).flush_on_exit(false);
+    let router = builder.build().unwrap();
+    let _default = tracing_subscriber::registry().with(SentryLayer::routed(&router)).set_default();
+    let mut noise = 1_u32;
+    let mut next =
+        |_| (noise = noise.wrapping_mul(1_664_525).wrapping_add(1), (noise >> 24) as u8).1;
+    add_attachment(Attachment::new("dump.bin", (0..15_000).map(&mut next).collect::<Vec<u8>>()));
+    for sent in 1..=8 {
+        error!("failed");
+        sentry.wait_for("app", |inbox| inbox.errors().len() == sent);
+    }
+    assert_eq!(filenames(&sentry, "app").len(), 8);
+    assert!(router.stats()[1].dropped(Category::Error) > 0, "the mirror's queue was full");
 }

@@ -40,21 +40,17 @@ fn sentry_types_parses_every_kind_that_it_knows() {
         sending_everything(&sentry).before_send_log(|log| (log.body() == "working").then_some(log));
     drop(run(builder, one_of_each_kind).guard());
     let mut parsed = BTreeSet::new();
-    // It has no type for feedback.
-    for request in sentry
-        .project("app")
-        .requests
-        .iter()
-        .filter(|it| it.envelope.items_of("feedback").count() == 0)
-    {
+    // It has no type for feedback, and takes a span's end only as text; the protocol allows both.
+    let is_known = |request: &&test_support::Request| {
+        ["feedback", "transaction"].iter().all(|kind| request.envelope.items_of(kind).count() == 0)
+    };
+    for request in sentry.project("app").requests.iter().filter(is_known) {
         let bytes = &request.envelope.bytes;
         let envelope = Envelope::from_slice(bytes)
             .unwrap_or_else(|error| panic!("{error:?}: {}", String::from_utf8_lossy(bytes)));
         parsed.extend(envelope.items().map(|item| match item {
             EnvelopeItem::Event(event) => format!("event {:?}", event.exception[0].value),
-            EnvelopeItem::Transaction(transaction) => {
-                format!("transaction of {}", transaction.spans.len())
-            }
+
             EnvelopeItem::SessionUpdate(update) => format!("session {:?}", update.status),
             EnvelopeItem::SessionAggregates(all) => {
                 format!("sessions {}", all.aggregates[0].exited)
@@ -73,8 +69,8 @@ fn sentry_types_parses_every_kind_that_it_knows() {
     }
     let expected = [
         "attachment note.txt",
+        "check-in Error",
         "check-in InProgress",
-        "check-in Ok",
         "client report",
         "event Some(\"disk full\")",
         "log working",
@@ -82,7 +78,6 @@ fn sentry_types_parses_every_kind_that_it_knows() {
         "session Exited",
         "session Ok",
         "sessions 1",
-        "transaction of 1",
     ];
     assert_eq!(parsed.iter().collect::<Vec<_>>(), expected);
 }

@@ -15,6 +15,7 @@ use crate::client::request::Request;
 use crate::client::{Client, RouterScope};
 use crate::context::fields::Fields;
 use crate::context::role::{Role, Roles};
+use crate::context::store::Realm;
 use crate::protocol::ids::{SpanId, TraceId};
 use crate::protocol::outcome::{Category, Reason};
 use crate::protocol::propagation::{Dsc, RemoteParent};
@@ -141,8 +142,8 @@ impl Lineage {
             lineage.sample_rand = given.unwrap_or_else(|| {
                 sampling::derived_sample_rand(parent.trace_id, lineage.decision)
             });
-            lineage.dsc =
-                (dsc.get("trace_id").is_some() && dsc.get("public_key").is_some()).then_some(dsc);
+            let is_whole = dsc.get("trace_id").is_some() && dsc.get("public_key").is_some();
+            lineage.dsc = (is_whole && client.realm == Realm::SHARED).then_some(dsc);
         }
         Some(lineage)
     }

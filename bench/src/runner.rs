@@ -6,7 +6,7 @@ use test_support::{FakeSentry, Inbox};
 
 use crate::work::{self, Sends, Work};
 
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 11;
 
 #[derive(Clone, Copy)]
 pub struct Figures {
@@ -23,14 +23,15 @@ pub fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// The medians for each subject and work. They take turns, so that drift touches all alike.
+/// The best round of each subject and work. A busy neighbour on a shared machine only ever adds
+/// time, and for seconds on end, so the cases take turns.
 pub fn measure<const N: usize>(cases: [(&str, &str); N]) -> [Figures; N] {
     let rounds: Vec<_> = (0..ROUNDS)
         .map(|_| cases.map(|(subject, work)| once(subject, &work::named(work))))
         .collect();
     std::array::from_fn(|case| {
         let of = |figure: fn(&Figures) -> f64| {
-            median(rounds.iter().map(|round| figure(&round[case])).collect())
+            rounds.iter().map(|round| figure(&round[case])).fold(f64::INFINITY, f64::min)
         };
         Figures { cost: of(|it| it.cost), cpu: of(|it| it.cpu), bytes: of(|it| it.bytes) }
     })

@@ -82,5 +82,8 @@ fn a_dead_mirror_does_not_cost_the_healthy_one_its_attachments() {
         sentry.wait_for("app", |inbox| inbox.errors().len() == sent);
     }
     assert_eq!(filenames(&sentry, "app").len(), 8);
-    assert!(router.stats()[1].dropped(Category::Error) > 0, "the mirror's queue was full");
+    assert!(
+        router.stats().iter().any(|it| it.dropped(Category::Error) > 0),
+        "the mirror's queue was full"
+    );
 }

@@ -1,8 +1,7 @@
 //! One HTTP request and its answer: the part of delivery that an application can replace.
 
 use std::borrow::Cow;
-use std::fmt;
-use std::io::{self, Read};
+use std::{fmt, io};
 
 /// Carries requests to Sentry in place of the built-in HTTP client.
 ///
@@ -63,10 +62,8 @@ impl Request<'_> {
         if self.body.starts_with(b"{") {
             return Cow::Borrowed(self.body);
         }
-        let mut plain = Vec::new();
         // The body was compressed by this crate, so it cannot be malformed.
-        let _ = flate2::bufread::GzDecoder::new(self.body).read_to_end(&mut plain);
-        Cow::Owned(plain)
+        Cow::Owned(super::gzip::unzip(self.body, usize::MAX).unwrap_or_default())
     }
 }
 

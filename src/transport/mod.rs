@@ -9,6 +9,7 @@ mod encoder;
 mod endpoint;
 mod exchange;
 mod flush;
+mod gzip;
 mod http;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]

@@ -1,5 +1,6 @@
 //! The built-in HTTP client.
 
+mod connection;
 mod proxy;
 mod resolver;
 #[cfg(feature = "rustls")]
@@ -10,9 +11,10 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use ureq::http::Uri;
-use ureq::unversioned::transport::DefaultConnector;
+use ureq::unversioned::transport::{Connector, DefaultConnector};
 use ureq::{Agent, Error, Proxy, Timeout};
 
+use self::connection::Thrift;
 use self::resolver::{CachingResolver, LookupFailed};
 use super::verify::VerifyErrorKind;
 use super::{Request, Response, VerifyError};
@@ -91,7 +93,8 @@ impl Http {
             Some(trust) => config.tls_config(trust.config()),
             None => config,
         };
-        Agent::with_parts(config.build(), DefaultConnector::default(), CachingResolver::default())
+        let connector = DefaultConnector::default().chain(Thrift);
+        Agent::with_parts(config.build(), connector, CachingResolver::default())
     }
 
     pub(super) fn post(

@@ -8,6 +8,7 @@ use crate::protocol::json::{ToJson, object_bytes, write_array};
 use crate::protocol::outcome::{Category, Quantities};
 use crate::protocol::time::Timestamp;
 use crate::sys::random;
+use crate::transport::gzip::unzip;
 use crate::transport::parcel::{Packer, Parcel, gzip};
 
 const EXTENSION: &str = ".v1.gz";
@@ -59,7 +60,7 @@ pub(in crate::transport) fn write(project: &str, parcel: &Parcel) -> Vec<u8> {
     let mut opening = object_bytes(|manifest| {
         manifest.field("project", project);
         manifest.objects("parts", &parcel.parts, |entry, part| {
-            entry.field("length", part.length);
+            entry.field("length", part.piece.length);
             write_array(entry.key("counts"), &part.quantities, |out, (category, count)| {
                 format!("{category}.{count}").write_json(out);
             });
@@ -75,8 +76,9 @@ pub(in crate::transport) fn read(
     file: impl Read,
     packer: &mut Packer,
 ) -> Option<Parcel> {
-    let mut plain = Vec::new();
-    flate2::read::GzDecoder::new(file).take(MAX_ENVELOPE_BYTES).read_to_end(&mut plain).ok()?;
+    let mut member = Vec::new();
+    file.take(MAX_ENVELOPE_BYTES).read_to_end(&mut member).ok()?;
+    let plain = unzip(&member, MAX_ENVELOPE_BYTES as usize)?;
     let (manifest, envelope) = plain.split_at(plain.iter().position(|&byte| byte == b'\n')?);
     let manifest: Value = serde_json::from_slice(manifest).ok()?;
     let mut rest = envelope.strip_prefix(b"\n{").filter(|_| manifest["project"] == project)?;

@@ -65,6 +65,16 @@ impl Fields {
         self.roles
     }
 
+    /// Becomes a copy of `other`, in its own buffer unless that would waste much memory.
+    #[inline]
+    pub(crate) fn copy_from(&mut self, other: &Self) {
+        if self.bytes.capacity() > other.bytes.len() + 256 {
+            self.bytes = Vec::new();
+        }
+        self.bytes.clone_from(&other.bytes);
+        self.roles = other.roles;
+    }
+
     pub(crate) fn iter(&self) -> Entries<'_> {
         Entries(&self.bytes)
     }

@@ -144,6 +144,6 @@ pub(super) fn with_node(core: &Arc<Core>, id: &Id, work: impl Fn(&Node)) {
 }
 
 #[inline]
-pub(super) fn forget(core: &Arc<Core>, id: &Id) {
-    with_recent(core, |recent| recent.forget(id));
+pub(super) fn retire(core: &Arc<Core>, id: &Id, closed: Arc<Node>) {
+    with_recent(core, |recent| recent.retire(id, closed));
 }

@@ -1,7 +1,7 @@
 //! Our state for one open span.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
 use tracing::Metadata;
@@ -107,6 +107,32 @@ pub(super) struct State {
 }
 
 impl Node {
+    /// Moves it to the heap with a copy of `fields`, into the memory of `spare` if there is one.
+    #[inline]
+    pub(super) fn settle(mut self, fields: &Fields, spare: Option<Arc<Self>>) -> Arc<Self> {
+        if let Some(mut spare) = spare
+            && let Some(old) = Arc::get_mut(&mut spare)
+        {
+            std::mem::swap(&mut self.own_state().fields, &mut old.own_state().fields);
+            self.own_state().fields.copy_from(fields);
+            *old = self;
+            return spare;
+        }
+        self.own_state().fields.copy_from(fields);
+        Arc::new(self)
+    }
+
+    /// Gives up all that it keeps alive, so that it can be a spare.
+    #[inline]
+    pub(super) fn let_go(&mut self) {
+        (self.parent, self.segment, self.route, self.matches) = Default::default();
+    }
+
+    #[inline]
+    fn own_state(&mut self) -> &mut State {
+        self.state.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
+
     /// It and the spans above it, innermost first.
     pub(super) fn lineage(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |node| node.parent.as_deref())

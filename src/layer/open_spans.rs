@@ -74,12 +74,16 @@ impl OpenSpans {
 
 /// The spans that one thread used last, which it can reach without a lock.
 #[derive(Default)]
-pub(super) struct RecentSpans([Option<Arc<Node>>; RECENT]);
+pub(super) struct RecentSpans {
+    slots: [Option<Arc<Node>>; RECENT],
+    /// A closed span whose memory the next one takes over.
+    pub(super) spare: Option<Arc<Node>>,
+}
 
 impl RecentSpans {
     #[inline]
     fn slot(&mut self, id: &Id) -> &mut Option<Arc<Node>> {
-        &mut self.0[id.into_u64() as usize % RECENT]
+        &mut self.slots[id.into_u64() as usize % RECENT]
     }
 
     #[inline]
@@ -126,7 +130,11 @@ impl RecentSpans {
     }
 
     #[inline]
-    pub(super) fn forget(&mut self, id: &Id) {
+    pub(super) fn retire(&mut self, id: &Id, mut closed: Arc<Node>) {
         self.slot(id).take_if(|node| node.id == id.into_u64());
+        if let Some(node) = Arc::get_mut(&mut closed) {
+            node.let_go();
+            self.spare = Some(closed);
+        }
     }
 }

@@ -42,6 +42,7 @@ pub(super) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
 ) {
     let (routing, spans) = (&*local.view.0, core.spans.get());
     let site = local.sites.get(core, routing, attributes.metadata());
+    let spare = local.recent.spare.take();
     let parent = local.recent.parent(
         core,
         context,
@@ -50,7 +51,7 @@ pub(super) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
     );
     if site.placement.is_possible || parent.is_some() {
         let place = Place { router: &core.router, routing, node: parent };
-        let node = open(place, &local.view, site, attributes, id, &mut local.scratch);
+        let node = open(place, &local.view, site, attributes, id, &mut local.scratch, spare);
         spans.insert(id, node.clone());
         local.recent.remember(id, node);
     }
@@ -63,6 +64,7 @@ fn open(
     attributes: &Attributes<'_>,
     id: &Id,
     fields: &mut Fields,
+    spare: Option<Arc<Node>>,
 ) -> Arc<Node> {
     let (metadata, parent) = (attributes.metadata(), place.node);
     let mut named = RouteName::default();
@@ -108,8 +110,7 @@ fn open(
     attributes.record(&mut Capture::new(fields, site, client, site.placement.home == route));
     client.scrub_for_others(fields);
     join_trace(&mut node, client, fields, wants.has(Wants::SPAN), place.router.profiler());
-    node.state = Mutex::new(State { fields: fields.clone(), ..State::default() });
-    let node = Arc::new(node);
+    let node = node.settle(fields, spare);
     act_on(Place { node: Some(&node), ..place }, client, fields);
     node
 }
@@ -327,8 +328,8 @@ pub(super) fn tell_profiler<S: Subscriber + for<'a> LookupSpan<'a>>(
 pub(super) fn on_close(core: &Arc<Core>, id: &Id) {
     if let Some(node) = core.spans.get().remove(id) {
         local::guarded(|| {
-            local::forget(core, id);
             close(core, &node);
+            local::retire(core, id, node);
         });
     }
 }

@@ -10,6 +10,7 @@ mod interest;
 mod local;
 mod node;
 mod open_spans;
+mod opening;
 mod panic;
 mod place;
 mod site;

@@ -11,7 +11,7 @@ use tracing_log::NormalizeEvent;
 use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::registry::LookupSpan;
 
-use super::{SentryLayer, current, entered, events, interest, local, spans};
+use super::{SentryLayer, current, entered, events, interest, local, opening, spans};
 use crate::sys::thread::is_muted;
 
 impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
@@ -52,7 +52,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
         if !is_muted() {
             let work = || {
                 local::with(&self.core, |local| {
-                    spans::on_new(&self.core, local, attributes, id, &context)
+                    opening::on_new(&self.core, local, attributes, id, &context)
                 })
             };
             if interest::disturbs_filters(work) {

@@ -1,7 +1,7 @@
 //! Getters and setters for the types that hooks edit, whose fields stay private.
 
-/// `optional` is an `Option<String>`, `text` a `String`, `copy` a small value, and `borrow`
-/// anything that is edited in place.
+/// `optional` is an `Option<String>`, `text` a `String`, `copy` a small value, `list` a `Vec`, and
+/// `borrow` anything else that is edited in place.
 macro_rules! accessors {
     ($($(#[$doc:meta])* $kind:ident $get:ident, $set:ident: $type:ty = $($field:ident).+;)*) => {
         $(accessors!(@$kind $(#[$doc])* $get, $set: $type = $($field).+);)*
@@ -37,6 +37,17 @@ macro_rules! accessors {
         #[doc = concat!("Changes the [`", stringify!($get), "`](Self::", stringify!($get), ").")]
         pub fn $set(&mut self, $get: $type) {
             self.$($field).+ = $get;
+        }
+    };
+    (@list $(#[$doc:meta])* $get:ident, $set:ident: $type:ty = $($field:ident).+) => {
+        $(#[$doc])*
+        pub fn $get(&self) -> &[$type] {
+            &self.$($field).+
+        }
+
+        #[doc = concat!("Edits the [`", stringify!($get), "`](Self::", stringify!($get), ").")]
+        pub fn $set(&mut self) -> &mut Vec<$type> {
+            &mut self.$($field).+
         }
     };
     (@borrow $(#[$doc:meta])* $get:ident, $set:ident: $type:ty = $($field:ident).+) => {

@@ -72,18 +72,18 @@ impl Event {
         /// The name of the transaction that it happened in.
         optional transaction, set_transaction: String = transaction;
         /// The chain of errors, root cause first.
-        borrow exceptions, exceptions_mut: Vec<Exception> = exceptions;
+        list exceptions, exceptions_mut: Exception = exceptions;
         /// The grouping key: events with equal fingerprints are one issue. Empty leaves the
         /// grouping to Sentry.
-        borrow fingerprint, fingerprint_mut: Vec<String> = fingerprint;
+        list fingerprint, fingerprint_mut: String = fingerprint;
         /// The fields of the event and of the spans around it.
         borrow extra, extra_mut: BTreeMap<String, Value> = extra;
         /// What happened before, oldest first.
-        borrow breadcrumbs, breadcrumbs_mut: Vec<Breadcrumb> = breadcrumbs;
+        list breadcrumbs, breadcrumbs_mut: Breadcrumb = breadcrumbs;
         /// The feature flags, least recently evaluated first.
-        borrow flags, flags_mut: Vec<(String, Value)> = flags;
+        list flags, flags_mut: (String, Value) = flags;
         /// The files that travel with it.
-        borrow attachments, attachments_mut: Vec<Attachment> = attachments;
+        list attachments, attachments_mut: Attachment = attachments;
     }
     common_accessors!();
 

@@ -41,7 +41,7 @@ impl Transaction {
         /// The root span, whose name is the transaction's.
         borrow root, root_mut: Span = root;
         /// The spans below the root, in the order in which they ended.
-        borrow spans, spans_mut: Vec<Span> = spans;
+        list spans, spans_mut: Span = spans;
     }
     common_accessors!();
 

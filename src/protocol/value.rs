@@ -17,6 +17,7 @@ pub(crate) type Map = BTreeMap<String, Value>;
 /// assert_eq!(cart["items"], 3);
 /// assert_eq!(cart["owner"], "ada");
 /// assert_eq!(cart["coupon"], Value::Null);
+/// assert_eq!((Value::from(true).as_bool(), cart["items"].as_f64()), (Some(true), Some(3.0)));
 /// ```
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
@@ -42,6 +43,11 @@ impl Value {
     /// The text, if this is text.
     pub fn as_str(&self) -> Option<&str> {
         if let Self::String(text) = self { Some(text) } else { None }
+    }
+
+    /// The truth value, if this is one.
+    pub fn as_bool(&self) -> Option<bool> {
+        if let Self::Bool(flag) = *self { Some(flag) } else { None }
     }
 
     /// The number, if this is a number of either kind.

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod api;
 mod bridged_log;
 mod filters;
 mod inspection;

@@ -8,7 +8,8 @@ fn main() {
         subscriber.with(SentryLayer::routed(Router::from_env().expect("valid routes")))
     };
     #[cfg(any(feature = "official", feature = "official-rustls"))]
-    let (_guard, subscriber) = (sentry::init(()), subscriber.with(sentry::integrations::tracing::layer()));
+    let (_guard, subscriber) =
+        (sentry::init(()), subscriber.with(sentry::integrations::tracing::layer()));
     subscriber.init();
     tracing::error!("failed");
 }

@@ -122,7 +122,12 @@ impl Event {
                 stack.len().min(50)..stack.len().saturating_sub(200).max(stack.len().min(50)),
             );
         }
-        self.flags.iter_mut().for_each(|(name, _)| *name = limits::searchable_key(name));
+        for (name, value) in &mut self.flags {
+            *name = limits::searchable_key(name);
+            if let Value::String(text) = value {
+                cut(text, MAX_NAME);
+            }
+        }
         let mut room = MAX_CONTEXT;
         let fitting = self.flags.iter().rev().take_while(|(name, value)| {
             let size = limits::size(&name.as_str().into()) + limits::size(value) + 20;

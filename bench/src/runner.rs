@@ -6,7 +6,7 @@ use test_support::{FakeSentry, Inbox};
 
 use crate::work::{self, Sends, Work};
 
-const ROUNDS: usize = 11;
+const ROUNDS: usize = 21;
 
 #[derive(Clone, Copy)]
 pub struct Figures {

@@ -94,11 +94,17 @@ pub fn growth() {
 
 pub fn threads() {
     heading(&["Two threads against one", "Floor", "Ours", "Must"]);
-    for kind in ["unsampled", "sampled"] {
-        let (one, two) = (&*format!("{kind}-1-thread"), &*format!("{kind}-2-threads"));
-        let costs = measure([("floor", one), ("floor", two), ("ours", one), ("ours", two)])
-            .map(|it| it.cost);
-        let (floor, ours) = (costs[0] / costs[1], costs[2] / costs[3]);
+    // The floor samples nothing, so one figure of it serves both rows.
+    let costs = measure([
+        ("floor", "unsampled-1-thread"),
+        ("floor", "unsampled-2-threads"),
+        ("ours", "unsampled-1-thread"),
+        ("ours", "unsampled-2-threads"),
+        ("ours", "sampled-1-thread"),
+        ("ours", "sampled-2-threads"),
+    ]);
+    let [floor, unsampled, sampled] = [0, 2, 4].map(|one| costs[one].cost / costs[one + 1].cost);
+    for (kind, ours) in [("not sampled", unsampled), ("sampled", sampled)] {
         println!(
             "| Requests, {kind} | {floor:.2}x | {ours:.2}x | {} |",
             against(ours, (floor.min(1.8) * 100.0).floor() / 100.0)

@@ -144,6 +144,6 @@ pub(super) fn with_node(core: &Arc<Core>, id: &Id, work: impl Fn(&Node)) {
 }
 
 #[inline]
-pub(super) fn retire(core: &Arc<Core>, id: &Id, closed: Arc<Node>) {
-    with_recent(core, |recent| recent.retire(id, closed));
+pub(super) fn retire(core: &Arc<Core>, id: &Id, closed: Arc<Node>, buffer: Option<Fields>) {
+    with_recent(core, |recent| recent.retire(id, closed, buffer));
 }

@@ -124,7 +124,10 @@ impl Node {
 
     /// Gives up all that it keeps alive, so that it can be a spare.
     #[inline]
-    pub(super) fn let_go(&mut self) {
+    pub(super) fn let_go(&mut self, buffer: Option<Fields>) {
+        if let Some(buffer) = buffer {
+            self.own_state().fields = buffer;
+        }
         (self.parent, self.segment, self.route, self.matches) = Default::default();
     }
 

@@ -14,6 +14,7 @@ use tracing_subscriber::registry::LookupSpan;
 
 use super::node::Node;
 use super::{Core, entered};
+use crate::context::fields::Fields;
 use crate::sys::lock;
 
 const SHARDS: usize = 32;
@@ -130,10 +131,10 @@ impl RecentSpans {
     }
 
     #[inline]
-    pub(super) fn retire(&mut self, id: &Id, mut closed: Arc<Node>) {
+    pub(super) fn retire(&mut self, id: &Id, mut closed: Arc<Node>, buffer: Option<Fields>) {
         self.slot(id).take_if(|node| node.id == id.into_u64());
         if let Some(node) = Arc::get_mut(&mut closed) {
-            node.let_go();
+            node.let_go(buffer);
             self.spare = Some(closed);
         }
     }

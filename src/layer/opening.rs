@@ -52,6 +52,7 @@ pub(super) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
     }
 }
 
+#[inline]
 fn open(
     place: Place<'_>,
     view: &Arc<View>,

@@ -138,15 +138,18 @@ pub(super) fn tell_profiler<S: Subscriber + for<'a> LookupSpan<'a>>(
 pub(super) fn on_close(core: &Arc<Core>, id: &Id) {
     if let Some(node) = core.spans.get().remove(id) {
         local::guarded(|| {
-            close(core, &node);
-            local::retire(core, id, node);
+            let buffer = close(core, &node);
+            local::retire(core, id, node, buffer);
         });
     }
 }
 
-fn close(core: &Core, node: &Node) {
+/// Gives back the buffer of its fields, if it took that and is done with it.
+#[inline]
+fn close(core: &Core, node: &Node) -> Option<Fields> {
     let (State { fields, links, monitor }, left_at, has_failed) = node.close();
-    let Some(segment) = &node.segment else { return };
+    let segment = node.segment.as_ref()?;
+    let mut buffer = None;
     if let Some((monitor, client)) = monitor.zip(node.client()) {
         let has_succeeded = status_of(fields.iter(), has_failed) == SpanStatus::Ok;
         client.check_in(&monitor.0, Some((monitor.1.elapsed(), has_succeeded)));
@@ -168,6 +171,7 @@ fn close(core: &Core, node: &Node) {
                 segment.finish_root(span, fields, core.router.scope());
             } else {
                 segment.finish_child(span, &fields, || core.router.scope());
+                buffer = Some(fields);
             }
         }
         (None, Part::Root) => segment.skip_root(),
@@ -177,4 +181,5 @@ fn close(core: &Core, node: &Node) {
     if node.starts_request {
         segment.request.end();
     }
+    buffer
 }

@@ -13,7 +13,7 @@ mod open_spans;
 mod opening;
 mod panic;
 mod place;
-mod site;
+pub(crate) mod site;
 mod spans;
 mod sqlx;
 mod subscriber;

@@ -12,7 +12,7 @@ use super::capture::{Capture, RouteName};
 use super::local::{Local, View};
 use super::node::{Node, Part, Progress, RouteRef};
 use super::place::{Pin, Place};
-use super::site::Site;
+use super::site::{Site, Source};
 use super::spans::act_on;
 use crate::client::Client;
 use crate::client::profiles::Profiler;
@@ -72,7 +72,11 @@ fn open(
     if matches!(pin, Some(Pin::Route(_))) {
         place.router.expect_pins();
     }
-    let route = place.route(pin, || None, || site.placement.home);
+    let home = || match site.source {
+        Source::OutgoingRequest => place.enclosing_route(),
+        _ => site.placement.home,
+    };
+    let route = place.route(pin, || None, home);
     let wants =
         route.map_or(Wants::default(), |route| place.wants(route, &site.placement, metadata));
     // A span that its route would not see leaves `inherit` as it was.

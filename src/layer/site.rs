@@ -7,6 +7,11 @@ use crate::context::role::{Role, Roles};
 use crate::router::filters::Wants;
 use crate::router::routing::{Placement, Routing, SQLX_QUERY};
 
+/// The target of the tower layers' spans and events, which a route or filter can name.
+pub(crate) const TOWER: &str = "tracing_sentry_router::tower";
+/// The name of the tower client's span. No crate owns it, so it takes its caller's route.
+pub(crate) const OUTGOING_REQUEST: &str = "http.client";
+
 pub(super) struct Site {
     pub(super) placement: Placement,
     pub(super) roles: Roles,
@@ -28,6 +33,7 @@ pub(super) enum Source {
     /// All records from `log` share five callsites, so each is placed by itself.
     Log,
     SqlxQuery,
+    OutgoingRequest,
 }
 
 impl Site {
@@ -40,6 +46,7 @@ impl Site {
         let source = match metadata.target() {
             "log" if roles.has(Role::Bridged) => Source::Log,
             SQLX_QUERY if metadata.fields().field("elapsed_secs").is_some() => Source::SqlxQuery,
+            _ if is_outgoing_request(metadata) => Source::OutgoingRequest,
             _ => Source::Tracing,
         };
         let placement = match source {
@@ -67,9 +74,13 @@ impl Site {
     }
 }
 
+fn is_outgoing_request(metadata: &Metadata<'_>) -> bool {
+    metadata.target() == TOWER && metadata.name() == OUTGOING_REQUEST
+}
+
 pub(super) fn roles_of(metadata: &Metadata<'_>) -> Roles {
-    metadata
-        .fields()
-        .iter()
-        .fold(Roles::default(), |roles, field| roles.with(Role::of(field.name())))
+    // An outgoing request can land in any route, as if it named one.
+    let implied = is_outgoing_request(metadata).then_some(Role::Route);
+    let named = metadata.fields().iter().map(|field| Role::of(field.name()));
+    named.chain(implied).fold(Roles::default(), Roles::with)
 }

@@ -197,3 +197,15 @@ fn an_isolated_route_learns_nothing_from_the_callers_sampling_context() {
     assert!(mentions("app", "upstream") && mentions("billing", id));
     assert!(!mentions("billing", "upstream"));
 }
+
+#[test]
+fn under_a_filter_that_hides_requests_each_answers_for_its_own_error() {
+    let sentry = FakeSentry::start();
+    let slow = get(|| async { (tokio::task::yield_now().await, StatusCode::BAD_GATEWAY).1 });
+    let slow = axum::Router::new().route("/slow", slow).layer(ServerLayer::new());
+    let visit = |service: axum::Router, path| service.oneshot(request(sentry.address(), path, &[]));
+    run(app(&sentry).filter("warn"), || {
+        let _ = block_on(async { tokio::join!(visit(slow, "/slow"), visit(service(), "/logs/1")) });
+    });
+    assert_eq!(sentry.project("app").messages(), ["no stock", "GET /slow answered 502"]);
+}

@@ -6,8 +6,9 @@ use axum::http::HeaderMap;
 use axum::routing::get;
 use test_support::FakeSentry;
 use tokio::sync::oneshot;
+use tower::{Layer, ServiceExt};
 use tracing::{Instrument, error, info_span};
-use tracing_sentry_router::tower::ServerLayer;
+use tracing_sentry_router::tower::{ClientLayer, ServerLayer};
 use tracing_sentry_router::{Builder, Router};
 
 use crate::common::{app, block_on, only, run, shop, trace};
@@ -161,4 +162,27 @@ fn we_continue_a_trace_of_the_official_sdk() {
         [&trace(&ours)["trace_id"], &trace(&ours)["parent_span_id"]],
         [&theirs.trace_id.to_string(), &theirs.span_id.to_string()]
     );
+}
+
+#[test]
+fn what_the_wrapped_client_logs_keeps_its_own_route() {
+    let inner = tower::service_fn(|_: axum::http::Request<()>| async {
+        error!(target: "search", "no connection");
+        error!(target: "noisy", "never sent");
+        Ok::<_, ()>(axum::http::Response::new(()))
+    });
+    let call = || ClientLayer::new().layer(inner).oneshot(axum::http::Request::new(()));
+    for has_fallback in [true, false] {
+        let sentry = FakeSentry::start();
+        let builder = if has_fallback { app(&sentry) } else { Router::builder() };
+        let builder = builder.route("billing", sentry.dsn("billing")).route("noisy", "off");
+        run(builder.route("search", sentry.dsn("search")).traces_sample_rate(1.0), || {
+            block_on(call().instrument(info_span!(target: "billing", "charge"))).unwrap();
+            block_on(call()).unwrap();
+        });
+        assert_eq!(sentry.project("search").messages(), ["no connection"; 2]);
+        assert_eq!(sentry.project("billing").messages(), [""; 0]);
+        assert_eq!(only(sentry.project("billing").transactions())["spans"][0]["op"], "http.client");
+        assert_eq!(sentry.project("app").transactions().len(), usize::from(has_fallback));
+    }
 }

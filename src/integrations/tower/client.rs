@@ -7,10 +7,10 @@ use tower_layer::Layer;
 use tower_service::Service;
 use tracing::field::Empty;
 
+use super::request;
 use super::response::{Exchange, ResponseFuture};
-use super::{TARGET, request};
 use crate::TraceHeaders;
-use crate::layer::current::at_each_layer;
+use crate::layer::site::{OUTGOING_REQUEST, TOWER};
 
 /// Makes each outgoing request an `http.client` span and a breadcrumb in the caller's project, and
 /// adds the trace headers where `trace_propagation_targets` allows.
@@ -51,14 +51,12 @@ where
 
     fn call(&mut self, mut request: Request<In>) -> Self::Future {
         let (method, url) = (request.method().clone(), request::url(&request));
-        let route = at_each_layer(|place| Some(place.client()?.name.clone()));
         let span = tracing::info_span!(
-            target: TARGET,
-            "http.client",
+            target: TOWER,
+            OUTGOING_REQUEST,
             sentry.name = format_args!("{method} {url}"),
             sentry.source = "url",
             sentry.op = "http.client",
-            sentry.route = route.as_deref().unwrap_or("off"),
             sentry.status = Empty,
             http.request.method = method.as_str(),
             http.response.status_code = Empty,

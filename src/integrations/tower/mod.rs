@@ -10,6 +10,7 @@
 //! ```
 
 mod client;
+mod error_watch;
 mod request;
 mod response;
 mod server;
@@ -17,6 +18,3 @@ mod server;
 pub use client::{ClientLayer, ClientService};
 pub use response::ResponseFuture;
 pub use server::{ServerLayer, ServerService};
-
-/// The target of these layers' spans and events, which a route or filter can name.
-const TARGET: &str = "tracing_sentry_router::tower";

@@ -7,13 +7,14 @@ use std::task::{Context, Poll};
 use http::{Method, Response};
 use tracing::Span;
 
-use super::TARGET;
-use crate::data::{Breadcrumb, EventId, Level, SpanStatus};
+use super::error_watch::ErrorWatch;
+use crate::add_breadcrumb;
+use crate::data::{Breadcrumb, Level, SpanStatus};
 use crate::layer::current::at_each_layer;
-use crate::{add_breadcrumb, last_event_id};
+use crate::layer::site::TOWER;
 
 pub(super) enum Exchange {
-    Served { endpoint: String, earlier_error: Option<EventId> },
+    Served { endpoint: String, errors: ErrorWatch },
     Made { method: Method, url: String },
 }
 
@@ -58,7 +59,11 @@ impl<F: Future<Output = Result<Response<B>, E>>, B, E> Future for ResponseFuture
         let entered = span.enter();
         // It stays so if the service panics or fails.
         *status = SpanStatus::InternalError;
-        let Poll::Ready(result) = this.inner.poll(context) else {
+        let polled = match exchange {
+            Exchange::Served { errors, .. } => errors.during(|| this.inner.poll(context)),
+            Exchange::Made { .. } => this.inner.poll(context),
+        };
+        let Poll::Ready(result) = polled else {
             *status = SpanStatus::Cancelled;
             return Poll::Pending;
         };
@@ -82,7 +87,7 @@ impl Exchange {
     /// `code` is `None` if the service failed without a response.
     fn report(&self, code: Option<u16>) {
         match (self, code) {
-            (Self::Served { endpoint, earlier_error }, Some(code)) => {
+            (Self::Served { endpoint, errors }, Some(code)) => {
                 let is_failure = at_each_layer(|place| {
                     Some(
                         place
@@ -94,8 +99,8 @@ impl Exchange {
                     )
                 });
                 // An error that the handler has sent says more than its status could.
-                if is_failure == Some(true) && last_event_id() == *earlier_error {
-                    tracing::error!(target: TARGET, { sentry.fingerprint = format_args!("{endpoint},{code}") }, "{endpoint} answered {code}");
+                if is_failure == Some(true) && !errors.has_seen_one() {
+                    tracing::error!(target: TOWER, { sentry.fingerprint = format_args!("{endpoint},{code}") }, "{endpoint} answered {code}");
                 }
             }
             (Self::Served { .. }, None) => {}

@@ -8,10 +8,12 @@ use tower_layer::Layer;
 use tower_service::Service;
 use tracing::field::Empty;
 
+use super::error_watch::ErrorWatch;
+use super::request;
 use super::response::{Exchange, ResponseFuture};
-use super::{TARGET, request};
+use crate::TraceHeaders;
 use crate::layer::current::at_each_layer;
-use crate::{TraceHeaders, last_event_id};
+use crate::layer::site::TOWER;
 
 /// Makes each request a transaction that continues the caller's trace, and gives its errors the
 /// request's URL and headers, scrubbed.
@@ -83,7 +85,7 @@ where
         macro_rules! request_span {
             ($level:ident) => {
                 tracing::span!(
-                    target: TARGET,
+                    target: TOWER,
                     tracing::Level::$level,
                     "request",
                     sentry.name = format_args!("{method} {}", pattern.unwrap_or(path)),
@@ -102,17 +104,17 @@ where
         let span = if route.is_some() { request_span!(ERROR) } else { request_span!(INFO) };
         // Raw paths hold ids, and would make an issue of each.
         let endpoint = format!("{method} {}", pattern.unwrap_or("request"));
-        let (inner, earlier_error) = span.in_scope(|| {
-            at_each_layer(|place| {
+        let (inner, errors) = span.in_scope(|| {
+            let followed = at_each_layer(|place| {
                 let client = place.client().filter(|_| place.follows(&span))?;
                 let described = request::describe(&request, client);
                 place.store().edit(client.realm, |scope| scope.request = described);
-                None::<()>
+                Some(())
             });
-            let earlier_error = last_event_id();
-            (self.inner.call(request), earlier_error)
+            let mut errors = ErrorWatch::new(followed.is_some());
+            (errors.during(|| self.inner.call(request)), errors)
         });
-        ResponseFuture::new(inner, span, Exchange::Served { endpoint, earlier_error })
+        ResponseFuture::new(inner, span, Exchange::Served { endpoint, errors })
     }
 }
 

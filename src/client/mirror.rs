@@ -6,7 +6,7 @@ use serde_json::{Value as Json, json};
 
 use super::destination::all_dropped;
 use crate::protocol::envelope::Item;
-use crate::protocol::outcome::{Quantities, Reason};
+use crate::protocol::outcome::{Category, Quantities, Reason, is_attachment};
 use crate::sys::lock;
 use crate::transport::{Encoded, Job, Project};
 
@@ -23,11 +23,10 @@ pub(super) fn submit_to_all(
         job: Mutex::new(Some(job)),
         encoded: OnceLock::new(),
     });
-    for project in projects {
-        project.submit(Box::new(Copy { shared: shared.clone(), route_tag: None }));
-    }
-    if let Some((viewer, route)) = spotlight {
-        viewer.submit(Box::new(Copy { shared, route_tag: Some(route.clone()) }));
+    let viewer = spotlight.map(|(viewer, route)| (viewer, Some(route.clone())));
+    for (project, route_tag) in projects.iter().map(|project| (project, None)).chain(viewer) {
+        let sheds_files = shared.file_bytes() > 0 && !project.has_room(shared.size);
+        project.submit(Box::new(Copy { shared: shared.clone(), route_tag, sheds_files }));
     }
 }
 
@@ -38,9 +37,19 @@ struct Shared {
     encoded: OnceLock<Encoded>,
 }
 
+impl Shared {
+    fn file_bytes(&self) -> usize {
+        let files =
+            self.quantities.iter().filter(|(category, _)| *category == Category::Attachment);
+        files.map(|&(_, bytes)| bytes as usize).sum()
+    }
+}
+
 struct Copy {
     shared: Arc<Shared>,
     route_tag: Option<String>,
+    /// Whether this mirror's queue has no room for the attachments.
+    sheds_files: bool,
 }
 
 impl Job for Copy {
@@ -49,7 +58,7 @@ impl Job for Copy {
     }
 
     fn size(&self) -> usize {
-        self.shared.size
+        self.shared.size.saturating_sub(if self.sheds_files { self.shared.file_bytes() } else { 0 })
     }
 
     fn encode(self: Box<Self>) -> Encoded {
@@ -61,14 +70,19 @@ impl Job for Copy {
                 Job::encode,
             )
         });
-        let mut envelope = encoded.envelope.clone();
+        let (mut envelope, mut dropped) = (encoded.envelope.clone(), encoded.dropped.clone());
+        if let Some(envelope) = envelope.as_mut().filter(|_| self.sheds_files) {
+            let files = envelope.items.extract_if(.., |item| is_attachment(&item.quantities));
+            let shed = files.flat_map(|item| item.quantities);
+            dropped.extend(shed.map(|(category, bytes)| (Reason::QueueOverflow, category, bytes)));
+        }
         if let Some(route) = &self.route_tag {
             envelope
                 .iter_mut()
                 .flat_map(|envelope| &mut envelope.items)
                 .for_each(|item| _ = tag(item, route));
         }
-        Encoded { envelope, dropped: encoded.dropped.clone() }
+        Encoded { envelope, dropped }
     }
 }
 

@@ -104,3 +104,8 @@ named! {
 
 /// How much of each category an item stands for: a transaction is 1 `Transaction` and n `Span`s.
 pub(crate) type Quantities = Vec<(Category, u64)>;
+
+/// Whether an item that counts so is an attachment, which its envelope can do without.
+pub(crate) fn is_attachment(quantities: &[(Category, u64)]) -> bool {
+    matches!(quantities, [(Category::Attachment, _)])
+}

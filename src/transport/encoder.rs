@@ -174,9 +174,21 @@ impl Project {
     }
 
     /// A parcel can be larger than its job was, so it has to find room anew.
-    fn enqueue<'a>(&'a self, mut state: Locked<'a>, ready: Ready, is_saved: bool) -> Locked<'a> {
-        let mut evicted = Vec::new();
-        if state.queue.admit(&ready.slot, self.settings().max_queue_bytes, &mut evicted) {
+    fn enqueue<'a>(
+        &'a self,
+        mut state: Locked<'a>,
+        mut ready: Ready,
+        is_saved: bool,
+    ) -> Locked<'a> {
+        let (limit, mut evicted) = (self.settings().max_queue_bytes, Vec::new());
+        if !is_saved
+            && !state.queue.has_room(&ready.slot, limit)
+            && let Some(parcel) = Arc::get_mut(&mut ready.parcel)
+        {
+            self.shared().ledger.discard(Reason::QueueOverflow, &parcel.shed_attachments());
+            ready.slot = Slot::new(ready.slot.number, parcel.quantities(), parcel.size());
+        }
+        if state.queue.admit(&ready.slot, limit, &mut evicted) {
             state.queue.push_ready(ready);
         } else if is_saved {
             // It has left the queue, so until it is released a flush waits for it as for a replay.

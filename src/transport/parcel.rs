@@ -10,7 +10,7 @@ use super::gzip::{self, Compressor, Piece};
 use super::spool::OnDisk;
 use crate::protocol::envelope::Envelope;
 use crate::protocol::json::write_object;
-use crate::protocol::outcome::Quantities;
+use crate::protocol::outcome::{Quantities, is_attachment};
 use crate::protocol::time::Timestamp;
 use crate::protocol::{SDK_NAME, SDK_VERSION};
 
@@ -32,6 +32,12 @@ impl Parcel {
 
     pub(super) fn quantities(&self) -> Quantities {
         total(&self.parts)
+    }
+
+    /// Takes its attachments out, and says what they were.
+    pub(super) fn shed_attachments(&mut self) -> Quantities {
+        let files = self.parts.extract_if(1.., |part| is_attachment(&part.quantities));
+        files.flat_map(|part| part.quantities).collect()
     }
 
     /// The bytes of memory that it holds.

@@ -1,10 +1,10 @@
-use test_support::FakeSentry;
+use test_support::{FakeSentry, in_own_process};
 use tracing::{error, info_span};
 use tracing_sentry_router::data::Attachment;
-use tracing_sentry_router::{Category, Router, SentryLayer, add_attachment};
+use tracing_sentry_router::{Router, SentryLayer, add_attachment};
 use tracing_subscriber::prelude::*;
 
-use crate::common::{app, run, shop};
+use crate::common::{app, flush, run, shop};
 
 fn filenames(sentry: &FakeSentry, project: &str) -> Vec<String> {
     let inbox = sentry.project(project);
@@ -66,24 +66,54 @@ fn an_error_survives_when_the_queue_has_no_room_for_its_file() {
     );
 }
 
+/// Bytes that do not compress.
+fn noise(length: usize) -> Vec<u8> {
+    let next = |seed: &u32| Some(seed.wrapping_mul(1_664_525).wrapping_add(1));
+    std::iter::successors(Some(1), next).map(|seed| (seed >> 24) as u8).take(length).collect()
+}
+
 #[test]
-fn a_dead_mirror_does_not_cost_the_healthy_one_its_attachments() {
+fn an_error_survives_a_file_that_grows_when_compressed() {
+    let sentry = FakeSentry::start();
+    run(app(&sentry).max_queue_bytes(1_020_000), || {
+        add_attachment(Attachment::new("dump", noise(1_000_000)));
+        error!("failed");
+    });
+    let inbox = sentry.project("app");
+    assert_eq!(inbox.messages(), ["failed"]);
+    assert_eq!(inbox.reported("queue_overflow", "attachment"), 1_000_000);
+}
+
+#[test]
+fn a_panic_that_waits_for_a_hook_survives_its_file() {
+    in_own_process(|| {
+        let sentry = FakeSentry::start();
+        run(app(&sentry).max_queue_bytes(100_000).before_send(|event, _| Some(event)), || {
+            add_attachment(Attachment::new("dump", noise(200_000)));
+            std::panic::catch_unwind(|| panic!("failed")).unwrap_err();
+        });
+        let inbox = sentry.project("app");
+        assert_eq!(inbox.errors().len(), 1);
+        assert_eq!(inbox.reported("queue_overflow", "attachment"), 200_000);
+    });
+}
+
+#[test]
+fn a_dead_mirror_gives_up_its_own_attachments_and_no_error() {
     let (sentry, dead) = (FakeSentry::start(), FakeSentry::down());
     let builder = Router::builder().fallback(format!("{}|{}", sentry.dsn("app"), dead.dsn("app")));
-    let builder = builder.max_queue_bytes(64 << 10).attach_stacktrace(false).flush_on_exit(false);
+    let builder = builder.max_queue_bytes(256 << 10).attach_stacktrace(false).flush_on_exit(false);
     let router = builder.build().unwrap();
     let _default = tracing_subscriber::registry().with(SentryLayer::routed(&router)).set_default();
-    let mut noise = 1_u32;
-    let mut next =
-        |_| (noise = noise.wrapping_mul(1_664_525).wrapping_add(1), (noise >> 24) as u8).1;
-    add_attachment(Attachment::new("dump.bin", (0..15_000).map(&mut next).collect::<Vec<u8>>()));
+    add_attachment(Attachment::new("dump.bin", noise(100_000)));
     for sent in 1..=8 {
         error!("failed");
         sentry.wait_for("app", |inbox| inbox.errors().len() == sent);
     }
+    dead.come_up();
+    flush(&router);
+
     assert_eq!(filenames(&sentry, "app").len(), 8);
-    assert!(
-        router.stats().iter().any(|it| it.dropped(Category::Error) > 0),
-        "the mirror's queue was full"
-    );
+    assert_eq!((dead.project("app").errors().len(), filenames(&dead, "app").len()), (8, 2));
+    assert_eq!(dead.project("app").reported("queue_overflow", "attachment"), 600_000);
 }

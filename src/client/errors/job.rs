@@ -90,7 +90,7 @@ impl Job for ErrorJob {
         let mut event = match body {
             Body::Draft(draft) => draft.into_event(&client),
             Body::Event(event) => *event,
-            Body::Unscreened(draft) => match client.screen_later(draft) {
+            Body::Unscreened(draft) => match client.screen_later(draft, attachments) {
                 Ok((mut event, count)) => {
                     held_back = count;
                     attachments =

@@ -78,12 +78,12 @@ impl Client {
         }
     }
 
-    /// The attachments that may go with the error. They must not cost it its place in the queue.
+    /// The attachments that may go with the error. They must not cost it its place in the queue,
+    /// so each mirror checks again for itself, and so does the encoder.
     fn take_attachments(&self, body: &mut Body) -> Vec<Attachment> {
         let attachments = self.sendable_attachments(std::mem::take(match body {
-            Body::Draft(draft) => &mut draft.attachments,
+            Body::Draft(draft) | Body::Unscreened(draft) => &mut draft.attachments,
             Body::Event(event) => &mut event.attachments,
-            Body::Unscreened(_) => return Vec::new(),
         }));
         let bytes: u64 = attachments.iter().map(Attachment::quantity).sum();
         if bytes == 0 || self.destination.has_room(bytes as usize + body.size() + 8192) {
@@ -146,7 +146,12 @@ impl Client {
     }
 
     /// What [`Self::screen`] left undone for a panic.
-    fn screen_later(&self, draft: Draft) -> Result<(Event, u64), Reason> {
+    fn screen_later(
+        &self,
+        mut draft: Draft,
+        files: Vec<Attachment>,
+    ) -> Result<(Event, u64), Reason> {
+        draft.attachments = files;
         let hint = Hint { route: &self.name, error: None, metadata: None };
         let event = self.run_error_hooks(draft.into_event(self), &hint)?;
         self.sample_event(&event, &hint)?;

@@ -122,8 +122,14 @@ impl Project {
         if let Outcome::Failed { error, may_retry: true, .. } = &outcome
             && self.lock().backoff.has_outlasted(self.settings().max_retries)
         {
-            let message = format_args!("data is waiting, and is dropped if this lasts: {error}");
-            self.warn(&self.warnings.unreachable, message);
+            let fate = match self.spool {
+                Some(_) => "is kept in the spool while that has room",
+                None => "is dropped if this lasts",
+            };
+            self.warn(
+                &self.warnings.unreachable,
+                format_args!("data is waiting, and {fate}: {error}"),
+            );
         }
         Attempt { outcome: Some(outcome), offered: total(offered), withheld: total(withheld) }
     }
@@ -221,7 +227,7 @@ impl Project {
     ) -> Locked<'_> {
         let ledger = &self.shared().ledger;
         let mut state = if let Some(spool) = &self.spool
-            && let Some((parcel, lock)) = spool.take_next(packer, ledger)
+            && let Some((parcel, lock)) = spool.take_next(turn != Turn::Ordinary, packer, ledger)
         {
             let mut state = self.lock();
             state.has_backlog = true;

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use tempfile::{TempDir, tempdir};
@@ -241,4 +242,22 @@ fn a_file_that_never_gets_through_is_given_up_while_the_server_is_well() {
 
     eventually("nothing is left", || router.flush(PATIENCE));
     assert_eq!(files(spool.path()).len(), 0);
+}
+
+#[test]
+fn an_error_that_never_gets_through_holds_up_no_spooled_transaction() {
+    let has_failed_once = AtomicBool::new(false);
+    let sentry = FakeSentry::replying(move |request| {
+        let is_poison = String::from_utf8_lossy(&request.envelope.bytes).contains("poison");
+        if is_poison || !has_failed_once.swap(true, SeqCst) { Reply::Reset } else { Reply::OK }
+    });
+    let spool = tempdir().unwrap();
+    let router = app(sentry.dsn("app")).spool_dir(spool.path()).max_retries(0).build().unwrap();
+
+    run(&router, || {
+        tracing::error!(target: "app", "poison");
+        transactions(1);
+    });
+
+    sentry.wait_for("app", |inbox| inbox.transactions().len() == 1);
 }

@@ -25,6 +25,8 @@ pub(super) struct Index {
     pub(super) others_bytes: u64,
     /// How often each file has failed to be sent although the server was answering.
     pub(super) failures: HashMap<String, u32>,
+    /// Flips with each file that is taken to test the way.
+    pub(super) probes_with_bulk: bool,
     /// Present from the first write until no file is held.
     pub(super) writer: Option<Writer>,
     pub(super) scanned: Option<Instant>,

@@ -181,14 +181,18 @@ impl Spool {
     }
 
     /// Locks and reads the next file to send. The caller must release or remove the parcel.
+    /// While requests fail the priorities take turns, as the last error may be what fails.
     pub(super) fn take_next(
         &self,
+        is_failing: bool,
         packer: &mut Option<Packer>,
         ledger: &Ledger,
     ) -> Option<(Parcel, Exclusive)> {
         loop {
             let mut index = self.current_index(ledger).inspect_err(|e| self.warn(e)).ok()?;
-            let (name, size) = index.pop([Urgent, Bulk], ledger)?;
+            index.probes_with_bulk = is_failing && !index.probes_with_bulk;
+            let order = if index.probes_with_bulk { [Bulk, Urgent] } else { [Urgent, Bulk] };
+            let (name, size) = index.pop(order, ledger)?;
             // Whatever cannot be opened now is another's, or is found again by a later scan.
             let Ok(file) = Exclusive::open(&self.folder.join(&name.text)) else { continue };
             index.hold(&name, size);

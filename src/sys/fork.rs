@@ -1,6 +1,7 @@
 //! Keeps a forked child from inheriting a lock that is held, or data that is its parent's.
 #![allow(unsafe_code)]
 
+use std::cell::Cell;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -15,6 +16,11 @@ static FORKS: AtomicU32 = AtomicU32::new(0);
 /// releases it.
 static DELAYS: AtomicU32 = AtomicU32::new(0);
 const FORKING: u32 = u32::MAX;
+
+thread_local! {
+    /// Other `fork` handlers run between ours, and may log.
+    static IS_FORKING: Cell<bool> = const { Cell::new(false) };
+}
 
 /// Changes in the child after each `fork`. It is exact once a [`PerProcess`] has been made.
 #[inline]
@@ -33,8 +39,10 @@ fn watch() {
     {
         extern "C" fn before() {
             change_delays(|delays| (delays == 0).then_some(FORKING));
+            IS_FORKING.set(true);
         }
         extern "C" fn after() {
+            IS_FORKING.set(false);
             DELAYS.store(0, Ordering::Release);
         }
         extern "C" fn in_child() {
@@ -42,7 +50,7 @@ fn watch() {
             after();
         }
         static WATCH: std::sync::Once = std::sync::Once::new();
-        // SAFETY: the handlers live for ever, and the child's only touches atomics.
+        // SAFETY: the handlers live for ever, and the child's only sets atomics and a flag.
         WATCH.call_once(|| unsafe {
             libc::pthread_atfork(Some(before), Some(after), Some(in_child));
         });
@@ -50,19 +58,27 @@ fn watch() {
 }
 
 /// While one exists, `fork` waits. So it must be brief, and no user code may run meanwhile.
-pub(crate) struct Delay(());
+pub(crate) struct Delay {
+    is_counted: bool,
+}
 
 impl Delay {
     pub(crate) fn new() -> Self {
         watch();
-        change_delays(|delays| (delays != FORKING).then(|| delays + 1));
-        Self(())
+        // The forking thread has shut all others out, and must not wait for itself.
+        let is_counted = !IS_FORKING.get();
+        if is_counted {
+            change_delays(|delays| (delays != FORKING).then(|| delays + 1));
+        }
+        Self { is_counted }
     }
 }
 
 impl Drop for Delay {
     fn drop(&mut self) {
-        DELAYS.fetch_sub(1, Ordering::Release);
+        if self.is_counted {
+            DELAYS.fetch_sub(1, Ordering::Release);
+        }
     }
 }
 

@@ -123,3 +123,23 @@ fn forks_in_the_midst_of_sending_all_deliver() {
     assert_eq!(messages.iter().filter(|m| *m == "from a child").count(), CHILDREN);
     assert_eq!(messages.len(), 21 * CHILDREN);
 }
+
+#[test]
+fn a_fork_handler_that_is_older_than_the_router_may_log() {
+    extern "C" fn handler() {
+        tracing::error!(target: "app", "forking");
+    }
+    in_own_process(|| {
+        // SAFETY: the handler lives for ever, and the timer only ends this process if it hangs.
+        unsafe {
+            libc::pthread_atfork(Some(handler), Some(handler), None);
+            libc::alarm(PATIENCE.as_secs() as u32);
+        }
+        let sentry = FakeSentry::start();
+        let router = install(app(sentry.dsn("app")));
+
+        assert!(succeeded(fork(|| true)) && router.flush(PATIENCE));
+
+        assert_eq!(sentry.project("app").messages(), ["forking"; 2]);
+    });
+}

@@ -2,10 +2,10 @@
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 
-use test_support::{FakeSentry, is_child};
+use test_support::{FakeSentry, PATIENCE, Reply, is_child};
 use tracing_sentry_router::VerifyErrorKind;
 
 use crate::harness::*;
@@ -14,20 +14,24 @@ use crate::harness::*;
 struct Proxy {
     url: String,
     heads: Arc<Mutex<Vec<String>>>,
+    /// Tells of each tunnel that the server has closed.
+    closed: mpsc::Receiver<()>,
 }
 
 impl Proxy {
     fn answering(status: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (on_close, closed) = mpsc::channel();
         let proxy = Self {
             url: format!("http://{}", listener.local_addr().unwrap()),
             heads: Arc::default(),
+            closed,
         };
         let heads = proxy.heads.clone();
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
-                let heads = heads.clone();
-                thread::spawn(move || tunnel(client, status, &heads));
+                let (heads, on_close) = (heads.clone(), on_close.clone());
+                thread::spawn(move || tunnel(client, status, &heads, on_close));
             }
         });
         proxy
@@ -38,7 +42,12 @@ impl Proxy {
     }
 }
 
-fn tunnel(mut client: TcpStream, status: u16, heads: &Mutex<Vec<String>>) -> io::Result<()> {
+fn tunnel(
+    mut client: TcpStream,
+    status: u16,
+    heads: &Mutex<Vec<String>>,
+    on_close: mpsc::Sender<()>,
+) -> io::Result<()> {
     let (mut from_client, mut head) = (BufReader::new(client.try_clone()?), String::new());
     while from_client.read_line(&mut head)? > 2 {}
     let port = head.split(' ').nth(1).and_then(|target| target.rsplit(':').next()?.parse().ok());
@@ -46,7 +55,11 @@ fn tunnel(mut client: TcpStream, status: u16, heads: &Mutex<Vec<String>>) -> io:
     client.write_all(format!("HTTP/1.1 {status} Status\r\n\r\n").as_bytes())?;
     let mut server = TcpStream::connect(("127.0.0.1", port.expect("a port")))?;
     let mut from_server = server.try_clone()?;
-    thread::spawn(move || io::copy(&mut from_server, &mut client));
+    thread::spawn(move || {
+        let _ =
+            io::copy(&mut from_server, &mut client).and_then(|_| client.shutdown(Shutdown::Both));
+        on_close.send(())
+    });
     io::copy(&mut from_client, &mut server)?;
     server.shutdown(Shutdown::Both)
 }
@@ -123,6 +136,20 @@ fn a_bad_proxy_option_fails_the_build_without_showing_its_password() {
 
         assert!(error.contains("`http_proxy`") && !error.contains("hush"), "{error}");
     }
+}
+
+#[test]
+fn a_tunnel_that_was_closed_while_idle_is_not_used_again() {
+    let answer_and_close = Reply::Raw(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n{}".to_vec());
+    let ((sentry, _), proxy) = (scripted(vec![answer_and_close]), Proxy::answering(200));
+    let builder = app(sentry.dsn("app")).http_proxy(&proxy.url).no_proxy("other.test");
+    let (router, _) = deliver(builder.max_retries(0), || errors(1));
+    proxy.closed.recv_timeout(PATIENCE).unwrap();
+
+    run(&router, || errors(1));
+
+    assert!(router.flush(PATIENCE), "{}", stats(&router));
+    assert_eq!(sentry.project("app").errors().len(), 1);
 }
 
 #[test]

@@ -21,7 +21,7 @@ impl<T: Transport> Connector<T> for Thrift {
             inner,
             held: Vec::new(),
             is_between_requests: true,
-            has_just_read: false,
+            is_in_use: false,
         }))
     }
 }
@@ -32,7 +32,9 @@ pub(super) struct Connection<T> {
     held: Vec<u8>,
     /// Whether the next write starts a request, and is not a part of its body.
     is_between_requests: bool,
-    has_just_read: bool,
+    /// From a held head until the pool takes it back, untested. The connection to a proxy holds
+    /// none, so it is tested whenever the tunnel over it asks.
+    is_in_use: bool,
 }
 
 impl<T: Transport> Transport for Connection<T> {
@@ -46,6 +48,7 @@ impl<T: Transport> Transport for Connection<T> {
         if self.held.is_empty() {
             if std::mem::take(&mut self.is_between_requests) && is_head_alone(output) {
                 self.held.extend_from_slice(output);
+                self.is_in_use = true;
                 return Ok(());
             }
             return self.inner.transmit_output(amount, timeout);
@@ -60,12 +63,12 @@ impl<T: Transport> Transport for Connection<T> {
     }
 
     fn await_input(&mut self, timeout: NextTimeout) -> Result<bool, Error> {
-        (self.has_just_read, self.is_between_requests) = (true, true);
+        self.is_between_requests = true;
         self.inner.await_input(rounded(timeout))
     }
 
     fn is_open(&mut self) -> bool {
-        std::mem::take(&mut self.has_just_read) || self.inner.is_open()
+        std::mem::take(&mut self.is_in_use) || self.inner.is_open()
     }
 
     fn is_tls(&self) -> bool {

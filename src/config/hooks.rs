@@ -142,11 +142,12 @@ macro_rules! hook_setters {
     () => {
         $crate::config::hooks::hook_setters! { @chains
             /// Adds a hook that may change or drop each error event, before `ignore_errors` and
-            /// `before_send`. It runs in the logging call.
+            /// `before_send`. It runs in the logging call, or for a panic in the background.
             event_processor => event_processors(Event, &$crate::data::Hint<'_>);
             /// Adds a hook that has the last word on each error event: it may change it, or drop
             /// it by returning `None`. It runs in the logging call, where the original error is
-            /// still at hand. A route's hooks run before the shared ones.
+            /// still at hand; for a panic, in the background. A route's hooks run before the
+            /// shared ones.
             before_send => before_send(Event, &$crate::data::Hint<'_>);
             /// Adds a hook that may change or drop each breadcrumb, as it is recorded.
             before_breadcrumb => before_breadcrumb(Breadcrumb, &$crate::data::Hint<'_>);

@@ -52,15 +52,19 @@ fn main() -> ExitCode {
     let (idle, began) = (megabytes("VmRSS:"), Instant::now());
     let per_tenth = records / RECORDS_PER_REQUEST / 10;
     println!("idle: {idle:.1} MB\n   records  seconds  MB above idle");
+    // The kernel's own high-water mark can lag behind what it has reported.
+    let mut highest = 0.0_f64;
     for tenth in 1..=10 {
         ((tenth - 1) * per_tenth..tenth * per_tenth).for_each(request);
         let (done, seconds) =
             (tenth * per_tenth * RECORDS_PER_REQUEST, began.elapsed().as_secs_f64());
-        println!("{done:>10} {seconds:>8.1} {:>14.1}", megabytes("VmRSS:") - idle);
+        let above_idle = megabytes("VmRSS:") - idle;
+        highest = highest.max(above_idle);
+        println!("{done:>10} {seconds:>8.1} {above_idle:>14.1}");
     }
     router.flush(std::time::Duration::from_secs(5));
 
-    let (peak, stats) = (megabytes("VmHWM:") - idle, router.stats().remove(0));
+    let (peak, stats) = (highest.max(megabytes("VmHWM:") - idle), router.stats().remove(0));
     println!("peak: {peak:.1} MB above idle\n{stats}");
     assert_eq!(stats.queued(Category::Error) + stats.dropped(Category::Error), 10 * per_tenth);
     ExitCode::from(u8::from(peak >= ALLOWED_MEGABYTES))

@@ -23,10 +23,13 @@ pub(super) fn submit_to_all(
         job: Mutex::new(Some(job)),
         encoded: OnceLock::new(),
     });
+    let files = shared.quantities.iter().filter(|(category, _)| *category == Category::Attachment);
+    let file_bytes: usize = files.map(|&(_, bytes)| bytes as usize).sum();
     let viewer = spotlight.map(|(viewer, route)| (viewer, Some(route.clone())));
     for (project, route_tag) in projects.iter().map(|project| (project, None)).chain(viewer) {
-        let sheds_files = shared.file_bytes() > 0 && !project.has_room(shared.size);
-        project.submit(Box::new(Copy { shared: shared.clone(), route_tag, sheds_files }));
+        let shed_bytes =
+            if file_bytes == 0 || project.has_room(shared.size) { 0 } else { file_bytes };
+        project.submit(Box::new(Copy { shared: shared.clone(), route_tag, shed_bytes }));
     }
 }
 
@@ -37,19 +40,11 @@ struct Shared {
     encoded: OnceLock<Encoded>,
 }
 
-impl Shared {
-    fn file_bytes(&self) -> usize {
-        let files =
-            self.quantities.iter().filter(|(category, _)| *category == Category::Attachment);
-        files.map(|&(_, bytes)| bytes as usize).sum()
-    }
-}
-
 struct Copy {
     shared: Arc<Shared>,
     route_tag: Option<String>,
-    /// Whether this mirror's queue has no room for the attachments.
-    sheds_files: bool,
+    /// The attachments' size if this mirror's queue has no room for them, else 0.
+    shed_bytes: usize,
 }
 
 impl Job for Copy {
@@ -58,7 +53,7 @@ impl Job for Copy {
     }
 
     fn size(&self) -> usize {
-        self.shared.size.saturating_sub(if self.sheds_files { self.shared.file_bytes() } else { 0 })
+        self.shared.size.saturating_sub(self.shed_bytes)
     }
 
     fn encode(self: Box<Self>) -> Encoded {
@@ -71,7 +66,7 @@ impl Job for Copy {
             )
         });
         let (mut envelope, mut dropped) = (encoded.envelope.clone(), encoded.dropped.clone());
-        if let Some(envelope) = envelope.as_mut().filter(|_| self.sheds_files) {
+        if let Some(envelope) = envelope.as_mut().filter(|_| self.shed_bytes > 0) {
             let files = envelope.items.extract_if(.., |item| is_attachment(&item.quantities));
             let shed = files.flat_map(|item| item.quantities);
             dropped.extend(shed.map(|(category, bytes)| (Reason::QueueOverflow, category, bytes)));

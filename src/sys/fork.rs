@@ -58,25 +58,22 @@ fn watch() {
 }
 
 /// While one exists, `fork` waits. So it must be brief, and no user code may run meanwhile.
-pub(crate) struct Delay {
-    is_counted: bool,
-}
+pub(crate) struct Delay(());
 
 impl Delay {
     pub(crate) fn new() -> Self {
         watch();
         // The forking thread has shut all others out, and must not wait for itself.
-        let is_counted = !IS_FORKING.get();
-        if is_counted {
+        if !IS_FORKING.get() {
             change_delays(|delays| (delays != FORKING).then(|| delays + 1));
         }
-        Self { is_counted }
+        Self(())
     }
 }
 
 impl Drop for Delay {
     fn drop(&mut self) {
-        if self.is_counted {
+        if !IS_FORKING.get() {
             DELAYS.fetch_sub(1, Ordering::Release);
         }
     }

@@ -13,7 +13,7 @@ mod open_spans;
 mod opening;
 mod panic;
 mod place;
-pub(crate) mod site;
+mod site;
 mod spans;
 mod sqlx;
 mod subscriber;

@@ -5,12 +5,7 @@ use tracing::Metadata;
 use crate::context::fields::Key;
 use crate::context::role::{Role, Roles};
 use crate::router::filters::Wants;
-use crate::router::routing::{Placement, Routing, SQLX_QUERY};
-
-/// The target of the tower layers' spans and events, which a route or filter can name.
-pub(crate) const TOWER: &str = "tracing_sentry_router::tower";
-/// The name of the tower client's span. No crate owns it, so it takes its caller's route.
-pub(crate) const OUTGOING_REQUEST: &str = "http.client";
+use crate::router::routing::{Placement, Routing, SQLX_QUERY, is_outgoing_request};
 
 pub(super) struct Site {
     pub(super) placement: Placement,
@@ -74,13 +69,9 @@ impl Site {
     }
 }
 
-fn is_outgoing_request(metadata: &Metadata<'_>) -> bool {
-    metadata.target() == TOWER && metadata.name() == OUTGOING_REQUEST
-}
-
 pub(super) fn roles_of(metadata: &Metadata<'_>) -> Roles {
-    // An outgoing request can land in any route, as if it named one.
-    let implied = is_outgoing_request(metadata).then_some(Role::Route);
-    let named = metadata.fields().iter().map(|field| Role::of(field.name()));
-    named.chain(implied).fold(Roles::default(), Roles::with)
+    metadata
+        .fields()
+        .iter()
+        .fold(Roles::default(), |roles, field| roles.with(Role::of(field.name())))
 }

@@ -22,6 +22,14 @@ use crate::protocol::ids::EventId;
 
 /// The target under which sqlx reports each finished query.
 pub(crate) const SQLX_QUERY: &str = "sqlx::query";
+/// The target of the tower layers' spans and events, which a route or filter can name.
+pub(crate) const TOWER: &str = "tracing_sentry_router::tower";
+/// The name of the tower client's span. No crate owns it, so it takes its caller's route.
+pub(crate) const OUTGOING_REQUEST: &str = "http.client";
+
+pub(crate) fn is_outgoing_request(metadata: &Metadata<'_>) -> bool {
+    metadata.target() == TOWER && metadata.name() == OUTGOING_REQUEST
+}
 
 pub(crate) struct Routing {
     pub(crate) routes: Vec<Entry>,
@@ -300,7 +308,8 @@ impl Routing {
         let at_best = |route: usize| self.wants(route, home, metadata, |filter| filter.max_level());
         let is_wanted_at_home =
             home.is_some_and(|home| self.client(home).is_some() && at_best(home).has(uses));
-        let may_move = inherits || has_pins || roles.has(Role::Route);
+        let may_move =
+            inherits || has_pins || roles.has(Role::Route) || is_outgoing_request(metadata);
         let may_be_claimed = metadata.is_event() && roles.has_any(Roles::DATA);
         // Such a span is followed for the sake of what happens inside it.
         let steers = metadata.is_span()

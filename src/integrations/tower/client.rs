@@ -10,7 +10,7 @@ use tracing::field::Empty;
 use super::request;
 use super::response::{Exchange, ResponseFuture};
 use crate::TraceHeaders;
-use crate::layer::site::{OUTGOING_REQUEST, TOWER};
+use crate::router::routing::{OUTGOING_REQUEST, TOWER};
 
 /// Makes each outgoing request an `http.client` span and a breadcrumb in the caller's project, and
 /// adds the trace headers where `trace_propagation_targets` allows.

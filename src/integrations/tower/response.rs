@@ -11,7 +11,7 @@ use super::error_watch::ErrorWatch;
 use crate::add_breadcrumb;
 use crate::data::{Breadcrumb, Level, SpanStatus};
 use crate::layer::current::at_each_layer;
-use crate::layer::site::TOWER;
+use crate::router::routing::TOWER;
 
 pub(super) enum Exchange {
     Served { endpoint: String, errors: ErrorWatch },

@@ -13,7 +13,7 @@ use super::request;
 use super::response::{Exchange, ResponseFuture};
 use crate::TraceHeaders;
 use crate::layer::current::at_each_layer;
-use crate::layer::site::TOWER;
+use crate::router::routing::TOWER;
 
 /// Makes each request a transaction that continues the caller's trace, and gives its errors the
 /// request's URL and headers, scrubbed.

@@ -2,6 +2,7 @@
 
 pub(crate) mod dsc;
 mod finished;
+mod lineage;
 mod sampling;
 mod segment;
 mod stream;

@@ -73,7 +73,7 @@ fn an_outage_costs_few_requests_and_no_data() {
 #[test]
 fn an_envelope_that_always_fails_holds_up_no_other() {
     let sentry = FakeSentry::replying(|request| {
-        let is_poison = String::from_utf8_lossy(&request.envelope.bytes).contains("\"error 0\"");
+        let is_poison = request.envelope.mentions("\"error 0\"");
         if is_poison { Reply::Reset } else { Reply::OK }
     });
     let router = app(sentry.dsn("app")).max_connections(1).max_retries(u32::MAX).build().unwrap();

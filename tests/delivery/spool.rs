@@ -228,7 +228,7 @@ fn a_file_of_version_1_is_sent() {
 #[test]
 fn a_file_that_never_gets_through_is_given_up_while_the_server_is_well() {
     let sentry = FakeSentry::replying(|request| {
-        let is_poison = String::from_utf8_lossy(&request.envelope.bytes).contains("poison");
+        let is_poison = request.envelope.mentions("poison");
         if is_poison { Reply::Reset } else { Reply::OK }
     });
     let spool = tempdir().unwrap();
@@ -248,7 +248,7 @@ fn a_file_that_never_gets_through_is_given_up_while_the_server_is_well() {
 fn an_error_that_never_gets_through_holds_up_no_spooled_transaction() {
     let has_failed_once = AtomicBool::new(false);
     let sentry = FakeSentry::replying(move |request| {
-        let is_poison = String::from_utf8_lossy(&request.envelope.bytes).contains("poison");
+        let is_poison = request.envelope.mentions("poison");
         if is_poison || !has_failed_once.swap(true, SeqCst) { Reply::Reset } else { Reply::OK }
     });
     let spool = tempdir().unwrap();

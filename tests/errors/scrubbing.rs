@@ -45,11 +45,7 @@ fn a_password_argument_is_filtered_in_errors_spans_breadcrumbs_and_logs() {
                 assert_eq!(only(inbox.batched("span"))["attributes"]["password"]["value"], FILTERED)
             }
         }
-        assert!(
-            inbox.requests.iter().all(
-                |request| !String::from_utf8_lossy(&request.envelope.bytes).contains("hunter2")
-            )
-        );
+        assert!(inbox.requests.iter().all(|request| !request.envelope.mentions("hunter2")));
     }
 }
 

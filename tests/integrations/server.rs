@@ -121,12 +121,7 @@ fn the_request_context_is_scrubbed() {
             ["text/html", address]
         );
         assert_eq!(&inbox.transactions()[0]["request"], described);
-        assert!(
-            inbox
-                .requests
-                .iter()
-                .all(|sent| !String::from_utf8_lossy(&sent.envelope.bytes).contains("hunter2"))
-        );
+        assert!(inbox.requests.iter().all(|sent| !sent.envelope.mentions("hunter2")));
     }
 }
 
@@ -192,7 +187,7 @@ fn an_isolated_route_learns_nothing_from_the_callers_sampling_context() {
     visit(app(&sentry).route("billing", partner), &["/billing/7", "/status/200"], &headers);
     let mentions = |project: &str, text: &str| {
         let requests = sentry.project(project).requests;
-        requests.iter().any(|it| String::from_utf8_lossy(&it.envelope.bytes).contains(text))
+        requests.iter().any(|it| it.envelope.mentions(text))
     };
     assert!(mentions("app", "upstream") && mentions("billing", id));
     assert!(!mentions("billing", "upstream"));

@@ -49,6 +49,11 @@ impl Envelope {
         Some(Self { header, items, bytes })
     }
 
+    /// Whether this text stands anywhere in it.
+    pub fn mentions(&self, text: &str) -> bool {
+        String::from_utf8_lossy(&self.bytes).contains(text)
+    }
+
     /// The items of one type, such as `event`.
     pub fn items_of<'a>(&'a self, kind: &'a str) -> impl Iterator<Item = &'a Item> {
         self.items.iter().filter(move |item| item.header["type"] == kind)

@@ -48,6 +48,7 @@ pub mod transport;
 mod client;
 mod config;
 mod context;
+mod grouping;
 #[cfg(feature = "tower")]
 mod integrations;
 mod layer;
@@ -59,6 +60,7 @@ mod layer;
 mod profiling;
 mod protocol;
 mod router;
+mod scrub;
 mod stacktrace;
 mod sys;
 

@@ -7,10 +7,10 @@ use tracing::field::{Field, Visit};
 
 use super::site::{FieldPlan, Site};
 use crate::client::Client;
-use crate::client::scrub::FILTERED;
 use crate::context::fields::Fields;
 use crate::context::report::{self, Report};
 use crate::context::role::{Role, Roles};
+use crate::scrub::FILTERED;
 
 pub(super) struct Capture<'a> {
     out: &'a mut Fields,

@@ -14,11 +14,11 @@ use super::filters::{Filters, Wants};
 use super::outlets::Outlets;
 use super::shared::Consent;
 use crate::client::Client;
-use crate::client::scrub::Scrubber;
 use crate::config::{Claim, ConfigError, Destination, Filter, Plan, RouterSettings, Table};
 use crate::context::report::sources;
 use crate::context::role::{Role, Roles};
 use crate::protocol::ids::EventId;
+use crate::scrub::Scrubber;
 
 /// The target under which sqlx reports each finished query.
 pub(crate) const SQLX_QUERY: &str = "sqlx::query";

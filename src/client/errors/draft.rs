@@ -1,6 +1,6 @@
 //! An error as it was captured, and the event that it becomes.
 
-use super::{Scene, grouping};
+use super::Scene;
 use crate::client::records::Origin;
 use crate::client::request::Surroundings;
 use crate::client::{Client, add_host_contexts};
@@ -8,6 +8,7 @@ use crate::context::fields::{Fields, Key};
 use crate::context::report::Report;
 use crate::context::role::{Role, Roles};
 use crate::context::trail::Trail;
+use crate::grouping;
 use crate::protocol::attachment::Attachment;
 use crate::protocol::event::{Event, Mechanism};
 use crate::protocol::ids::{EventId, SpanId, TraceId};

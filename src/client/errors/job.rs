@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::draft::Draft;
-use super::{grouping, stack};
+use super::stack;
 use crate::client::Client;
 use crate::client::destination::all_dropped;
 use crate::client::records::Origin;
 use crate::client::traces::{Segment, dsc};
+use crate::grouping;
 use crate::protocol::attachment::Attachment;
 use crate::protocol::envelope::{Envelope, Item};
 use crate::protocol::event::Event;

@@ -5,7 +5,6 @@
 
 mod attachments;
 mod draft;
-mod grouping;
 mod job;
 mod quota;
 mod stack;
@@ -21,6 +20,7 @@ use super::traces::Segment;
 use super::{Client, run_hooks};
 use crate::config::hooks::Hint;
 use crate::context::store::Store;
+use crate::grouping;
 use crate::protocol::attachment::Attachment;
 use crate::protocol::envelope::{Envelope, Item};
 use crate::protocol::event::{Event, Mechanism};

@@ -5,11 +5,11 @@ use http::Request;
 use http::header::{COOKIE, HOST, HeaderName};
 
 use crate::client::Client;
-use crate::client::scrub::FILTERED;
 use crate::context::store::Realm;
 use crate::protocol::limits::cut_copy;
 use crate::protocol::propagation::percent_decode;
 use crate::protocol::value::Map;
+use crate::scrub::FILTERED;
 
 const SECRET: &str = "auth token secret password passwd pwd key jwt bearer sso saml csrf xsrf \
     credentials session sid identity signature";

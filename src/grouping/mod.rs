@@ -10,19 +10,19 @@ use crate::protocol::limits::prefix;
 use crate::sys::stable_hash;
 
 /// In a fingerprint, stands for the parts that this module makes.
-pub(super) const DEFAULT: &str = "{{ default }}";
+pub(crate) const DEFAULT: &str = "{{ default }}";
 const MASK: &str = "<*>";
 
-pub(super) fn fingerprint_of(event: &Event) -> Vec<String> {
+pub(crate) fn fingerprint_of(event: &Event) -> Vec<String> {
     expand(&event.fingerprint, &event.logger, event.message(), &event.exceptions)
 }
 
-pub(super) fn issue_of(event: &Event) -> u64 {
+pub(crate) fn issue_of(event: &Event) -> u64 {
     issue(&event.fingerprint, &event.logger, event.message(), &event.exceptions)
 }
 
 /// A key for the throttle, which also needs one when the grouping is left to Sentry.
-pub(super) fn issue(
+pub(crate) fn issue(
     parts: &[String],
     logger: &str,
     message: Option<&str>,

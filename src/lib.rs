@@ -35,6 +35,7 @@
 //! | `config-file` (default) | the TOML file |
 //! | `rustls` (default) | HTTPS |
 //! | `tower`, `axum` | HTTP server and client layers; with `axum`, names by route pattern |
+//! | `tonic` | the status at the end of a gRPC stream, in those layers |
 //! | `profiling` | the profiler, on Linux |
 //! | `testing` | a transport for your own tests |
 //!

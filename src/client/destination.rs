@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use super::batches::Batches;
 use super::errors::Window;
+use super::held::HeldSegments;
 use super::mirror;
 use super::sessions::Sessions;
 use crate::protocol::envelope::Envelope;
@@ -20,6 +21,7 @@ pub(crate) struct Destination {
     identity: u64,
     mark: u32,
     pub(super) batches: PerProcess<Batches>,
+    pub(super) held: PerProcess<HeldSegments>,
     pub(super) sessions: PerProcess<Sessions>,
     pub(super) event_budget: PerProcess<Mutex<Window>>,
 }
@@ -42,6 +44,7 @@ impl Destination {
             projects,
             spotlight,
             batches: PerProcess::default(),
+            held: PerProcess::default(),
             sessions: PerProcess::default(),
             event_budget: PerProcess::default(),
         }
@@ -118,6 +121,7 @@ impl Destination {
 
     /// Hands everything that is being gathered to the projects' queues.
     pub(crate) fn drain(&self) {
+        self.held.get().drain();
         self.batches.get().drain(self);
         self.sessions.get().send_aggregates(self);
     }
@@ -128,7 +132,7 @@ impl Destination {
 
     /// What waits in batches that are not yet full or due.
     pub(crate) fn gathering(&self) -> Quantities {
-        self.batches.get().quantities()
+        [self.batches.get().quantities(), self.held.get().quantities()].concat()
     }
 }
 

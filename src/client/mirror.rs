@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use serde_json::{Value as Json, json};
 
 use super::destination::all_dropped;
+use crate::config::dsn::Dsn;
 use crate::protocol::envelope::Item;
 use crate::protocol::outcome::{Category, Quantities, Reason, is_attachment};
 use crate::sys::lock;
@@ -20,6 +21,7 @@ pub(super) fn submit_to_all(
     let shared = Arc::new(Shared {
         quantities: job.quantities(),
         size: job.size(),
+        first: projects.first().and_then(|project| project.dsn().cloned()),
         job: Mutex::new(Some(job)),
         encoded: OnceLock::new(),
     });
@@ -29,19 +31,27 @@ pub(super) fn submit_to_all(
     for (project, route_tag) in projects.iter().map(|project| (project, None)).chain(viewer) {
         let shed_bytes =
             if file_bytes == 0 || project.has_room(shared.size) { 0 } else { file_bytes };
-        project.submit(Box::new(Copy { shared: shared.clone(), route_tag, shed_bytes }));
+        project.submit(Box::new(Copy {
+            shared: shared.clone(),
+            dsn: project.dsn().cloned(),
+            route_tag,
+            shed_bytes,
+        }));
     }
 }
 
 struct Shared {
     quantities: Quantities,
     size: usize,
+    /// The DSN that the route puts in a sampling context of its own.
+    first: Option<Dsn>,
     job: Mutex<Option<Box<dyn Job>>>,
     encoded: OnceLock<Encoded>,
 }
 
 struct Copy {
     shared: Arc<Shared>,
+    dsn: Option<Dsn>,
     route_tag: Option<String>,
     /// The attachments' size if this mirror's queue has no room for them, else 0.
     shed_bytes: usize,
@@ -71,6 +81,12 @@ impl Job for Copy {
             let shed = files.flat_map(|item| item.quantities);
             dropped.extend(shed.map(|(category, bytes)| (Reason::QueueOverflow, category, bytes)));
         }
+        if let Some((first, own)) = self.shared.first.as_ref().zip(self.dsn.as_ref())
+            && first != own
+            && let Some(trace) = envelope.as_mut().and_then(|envelope| envelope.trace.as_mut())
+        {
+            put_own_key(trace, first, own);
+        }
         if let Some(route) = &self.route_tag {
             envelope
                 .iter_mut()
@@ -79,6 +95,20 @@ impl Job for Copy {
         }
         Encoded { envelope, dropped }
     }
+}
+
+/// A mirror may be in another organisation, which must not learn the first project's key.
+fn put_own_key(trace: &mut Vec<u8>, first: &Dsn, own: &Dsn) -> Option<()> {
+    let mut dsc: Json = serde_json::from_slice(trace).ok()?;
+    let entries = dsc.as_object_mut()?;
+    *entries.get_mut("public_key").filter(|key| **key == *first.public_key)? =
+        own.public_key.as_str().into();
+    if entries.get("org_id").and_then(Json::as_str) == first.org_id() {
+        entries.remove("org_id");
+        entries.extend(own.org_id().map(|id| ("org_id".to_owned(), id.into())));
+    }
+    *trace = dsc.to_string().into_bytes();
+    Some(())
 }
 
 /// Rewrites the viewer's copy only, so that turning it on changes nothing that Sentry gets.

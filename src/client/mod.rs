@@ -4,6 +4,7 @@ mod batches;
 pub(crate) mod destination;
 pub(crate) mod errors;
 mod feedback;
+mod held;
 mod mirror;
 pub(crate) mod monitor;
 pub(crate) mod profiles;
@@ -21,14 +22,15 @@ use self::errors::Throttle;
 use crate::config::hooks::{Hint, Hooks};
 use crate::config::{RoutePlan, Settings};
 use crate::context::fields::{Fields, Key};
-use crate::context::role::{Role, Roles};
+use crate::context::role::Roles;
 use crate::context::scope::Scope;
 use crate::context::store::{Realm, Store};
 use crate::context::trail::Crumb;
 use crate::protocol::breadcrumb::Breadcrumb;
 use crate::protocol::common::Common;
 use crate::protocol::ids::EventId;
-use crate::protocol::outcome::Reason;
+use crate::protocol::outcome::{Category, Reason};
+use crate::protocol::response::ResponseStatus;
 use crate::protocol::value::{Map, Value};
 use crate::protocol::{SDK_NAME, SDK_VERSION};
 use crate::scrub::Scrubber;
@@ -98,8 +100,9 @@ impl Client {
         hint: &Hint<'_>,
         max_count: usize,
     ) {
-        if let Ok(mut crumb) =
-            run_hooks(&self.hooks.before_breadcrumb, crumb, |hook, crumb| hook(crumb, hint))
+        if max_count > 0
+            && let Ok(mut crumb) =
+                run_hooks(&self.hooks.before_breadcrumb, crumb, |hook, crumb| hook(crumb, hint))
         {
             // Another project may show it, and that one does not know this route's secrets.
             self.scrubber.text(&mut crumb.message);
@@ -114,7 +117,7 @@ impl Client {
     pub(crate) fn scrub_for_others(&self, fields: &mut Fields) {
         if self.has_own_secrets {
             for field in std::mem::take(fields).iter() {
-                if Roles::DATA.with(Role::Message).with(Role::Tag).has(field.role) {
+                if Roles::SHOWN.has(field.role) {
                     let mut value = field.value();
                     self.scrubber.value(&mut value);
                     fields.push_value(&Key::new(field.role, field.name()), &value);
@@ -123,6 +126,24 @@ impl Client {
                 }
             }
         }
+    }
+
+    /// Applies the route's own rules to a tag, context or flag that other projects may show.
+    pub(crate) fn scrub_value_for_others(&self, key: &str, value: &mut Value) {
+        if self.has_own_secrets {
+            self.scrubber.entry(key, value);
+        }
+    }
+
+    /// Whether `failed_request_status_codes` names this status.
+    pub(crate) fn counts_as_failure(&self, status: ResponseStatus) -> bool {
+        let codes = &self.settings.failed_request_status_codes;
+        codes.iter().any(|codes| codes.contains(&status.as_http()))
+    }
+
+    /// Counts an error that is not sent because it repeats another, or is no failure.
+    pub(crate) fn count_suppressed(&self) {
+        self.destination.count_dropped(Reason::EventProcessor, Category::Error, 1);
     }
 
     /// Asks a sampler. A rate that makes no sense drops the item, with one warning.
@@ -147,6 +168,7 @@ impl Client {
     /// The route's settings, overlaid by the router's scope and then the request's.
     fn common(&self, id: EventId, router: &RouterScope, request: Option<&Scope>) -> Common {
         let settings = &self.settings;
+        let http_request = request.and_then(|scope| scope.request.as_ref());
         let mut common = Common {
             id,
             release: settings.release.clone(),
@@ -156,30 +178,19 @@ impl Client {
             tags: settings.tags.clone(),
             user: Default::default(),
             contexts: Map::new(),
-            request: request.map(|scope| scope.request.clone()).unwrap_or_default(),
+            request: http_request.map_or_else(Map::new, |it| {
+                it.describe(settings.send_default_pii, self.realm == Realm::SHARED)
+            }),
         };
-        for scope in self.scopes(router, request) {
-            common.tags.extend(scope.tags.clone());
-            common.contexts.extend(scope.contexts.clone());
-            if !scope.user.is_empty() {
-                common.user = scope.user.clone();
-            }
-        }
+        let router = router.as_deref().filter(|_| self.realm == Realm::SHARED);
+        router.into_iter().chain(request).for_each(|scope| overlay(&mut common, scope));
         common
-    }
-
-    /// The scopes that this route may see, the weaker first.
-    fn scopes<'a>(
-        &self,
-        router: &'a RouterScope,
-        request: Option<&'a Scope>,
-    ) -> impl Iterator<Item = &'a Scope> {
-        router.as_deref().filter(|_| self.realm == Realm::SHARED).into_iter().chain(request)
     }
 
     /// What a log, metric or streamed span must say itself, having no event around it.
     fn add_attributes(&self, attributes: &mut Map, router: &RouterScope, request: Option<&Scope>) {
-        let common = self.common(EventId::NIL, router, request);
+        let mut common = self.common(EventId::NIL, router, None);
+        request.inspect(|scope| overlay(&mut common, scope));
         for (key, value) in common.tags {
             attributes.entry(key).or_insert(value.into());
         }
@@ -202,6 +213,14 @@ impl Client {
             |name: &str| matches!(name, "user.id" | "user.email" | "user.name" | "user.ip_address");
         let others = attributes.iter_mut().filter(|(name, _)| !is_user(name));
         others.for_each(|(name, value)| self.scrubber.entry(name, value));
+    }
+}
+
+fn overlay(common: &mut Common, scope: &Scope) {
+    common.tags.extend(scope.tags.clone());
+    common.contexts.extend(scope.contexts.clone());
+    if !scope.user.is_empty() {
+        common.user = scope.user.clone();
     }
 }
 

@@ -1,16 +1,18 @@
 //! A root span and everything below it, across threads and projects.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
-use super::traces::Segment;
+use super::destination::Destination;
+use super::held::HeldSegments;
+use super::traces::{FinishedSegment, Segment, continued_trace, new_sample_rand};
 use super::{Client, RouterScope};
 use crate::context::fields::Fields;
 use crate::context::report::Report;
 use crate::context::role::{Role, Roles};
 use crate::context::scope::Scope;
 use crate::context::store::Store;
-use crate::protocol::ids::SpanId;
+use crate::protocol::ids::{SpanId, TraceId};
 use crate::protocol::session::Health;
 use crate::protocol::span::TracePosition;
 use crate::protocol::time::Timestamp;
@@ -18,10 +20,18 @@ use crate::sys::lock;
 
 /// How many errors a request remembers, in order to know them when they pass up.
 const MAX_REPORTED: usize = 8;
+/// How many of its transactions may wait for a request to end.
+const MAX_HELD: usize = 64;
 
-#[derive(Default)]
 pub(crate) struct Request {
     pub(crate) store: Store,
+    /// The trace that it begins, unless it continues one.
+    pub(super) own_trace: (TraceId, f64),
+    /// The `sentry.trace` and `sentry.baggage` fields of a root span that no route wants.
+    pub(super) incoming: OnceLock<Fields>,
+    has_segment: AtomicBool,
+    is_served: AtomicBool,
+    has_server_layer: AtomicBool,
     /// Whether `notes` is worth locking when the request ends.
     has_notes: AtomicBool,
     notes: Mutex<Notes>,
@@ -33,6 +43,8 @@ struct Notes {
     sessions: Vec<(Arc<Client>, Health)>,
     started: Option<Timestamp>,
     reported: Vec<Reported>,
+    /// The transactions that wait for its end.
+    held: Vec<(Arc<Destination>, u64)>,
 }
 
 struct Reported {
@@ -43,8 +55,65 @@ struct Reported {
 }
 
 impl Request {
-    pub(crate) fn with_store(store: Store) -> Self {
-        Self { store, ..Self::default() }
+    pub(crate) fn new(store: Store) -> Self {
+        Self {
+            store,
+            own_trace: (TraceId::random(), new_sample_rand()),
+            incoming: OnceLock::new(),
+            has_server_layer: false.into(),
+            has_segment: false.into(),
+            is_served: false.into(),
+            has_notes: false.into(),
+            notes: Mutex::default(),
+        }
+    }
+
+    /// Notes that a server's middleware opened it, so it is short and is answered once.
+    pub(crate) fn mark_served(&self) {
+        self.is_served.store(true, Ordering::Relaxed);
+    }
+
+    /// Returns whether this is the first `ServerLayer` to serve it.
+    pub(crate) fn claim_for_server_layer(&self) -> bool {
+        self.mark_served();
+        !self.has_server_layer.swap(true, Ordering::Relaxed)
+    }
+
+    pub(crate) fn continue_trace(&self, fields: Fields) {
+        let _ = self.incoming.set(fields);
+    }
+
+    #[inline]
+    pub(crate) fn is_served(&self) -> bool {
+        self.is_served.load(Ordering::Relaxed)
+    }
+
+    /// The trace for a segment with none above it. A root that no route wants may live for days,
+    /// so unless it is a served request each later segment is sampled by itself.
+    pub(super) fn trace_for_segment(&self) -> (TraceId, f64) {
+        let is_first = !self.has_segment.swap(true, Ordering::Relaxed);
+        if is_first || self.is_served() {
+            self.own_trace
+        } else {
+            (TraceId::random(), new_sample_rand())
+        }
+    }
+
+    /// Where in the trace a record lies that has no wanted span around it.
+    pub(crate) fn position(&self, client: &Client) -> TracePosition {
+        let remote = self.incoming.get().and_then(|fields| continued_trace(client, fields));
+        let (trace_id, parent_id) = remote.unwrap_or((self.own_trace.0, None));
+        TracePosition { trace_id, span_id: SpanId::random(), parent_id }
+    }
+
+    /// Has a finished transaction wait until this request ends.
+    pub(super) fn hold(&self, destination: &Arc<Destination>, segment: FinishedSegment) {
+        let number = HeldSegments::hold(destination, segment);
+        let held = &mut self.notes().held;
+        held.push((destination.clone(), number));
+        if let Some((destination, oldest)) = (held.len() > MAX_HELD).then(|| held.remove(0)) {
+            destination.held.get().release(oldest);
+        }
     }
 
     fn notes(&self) -> std::sync::MutexGuard<'_, Notes> {
@@ -67,7 +136,7 @@ impl Request {
     }
 
     /// Notes an error that was raised in `span`, and tells whether the project already has it from
-    /// a span below. An error that wraps or quotes the earlier one is the same error.
+    /// a span below.
     pub(crate) fn is_passing_up(
         &self,
         client: &Client,
@@ -81,7 +150,10 @@ impl Request {
         let earlier = reported.iter().position(|earlier| {
             earlier.destination == destination
                 && earlier.above.contains(&span)
-                && report.exceptions.iter().any(|error| error.message.contains(&earlier.message))
+                && report
+                    .exceptions
+                    .iter()
+                    .any(|error| is_or_wraps(&error.message, &earlier.message))
         });
         if let Some(index) = earlier.or((reported.len() == MAX_REPORTED).then_some(0)) {
             reported.remove(index);
@@ -97,6 +169,10 @@ impl Request {
         self.store.clear();
         if self.has_notes.load(Ordering::Relaxed) {
             let notes = std::mem::take(&mut *lock(&self.notes));
+            notes
+                .held
+                .iter()
+                .for_each(|(destination, number)| destination.held.get().release(*number));
             let started = notes.started.unwrap_or_default();
             notes
                 .sessions
@@ -106,10 +182,21 @@ impl Request {
     }
 }
 
+/// Whether the text `outer` is that of the error `inner`, or of one that wraps it in the usual ways:
+/// `context: inner` from `Display`, and `Variant(inner)` from `Debug`.
+pub(crate) fn is_or_wraps(outer: &str, inner: &str) -> bool {
+    let before = outer.strip_suffix(inner);
+    let in_variant = outer.strip_suffix(')').and_then(|outer| outer.strip_suffix(inner));
+    let is_name = |name: &str| name.chars().all(char::is_alphanumeric);
+    before.is_some_and(|before| before.is_empty() || before.ends_with(": "))
+        || in_variant.and_then(|before| before.strip_suffix('(')).is_some_and(is_name)
+}
+
 /// What an event inherits from the place where it happened.
 pub(crate) struct Surroundings {
-    /// `None` outside any span.
+    /// `None` outside any wanted span.
     pub(crate) segment: Option<Arc<Segment>>,
+    pub(crate) is_in_request: bool,
     pub(crate) position: TracePosition,
     /// The fields of the spans around it, innermost first.
     pub(crate) span_fields: Fields,
@@ -120,7 +207,7 @@ pub(crate) struct Surroundings {
 impl Surroundings {
     /// Adds the event's `user.*` fields, which outside any span have no request to go to.
     pub(crate) fn with_own_user(mut self, fields: &Fields) -> Self {
-        if self.segment.is_none() && fields.roles().has(Role::User) {
+        if !self.is_in_request && fields.roles().has(Role::User) {
             Arc::make_mut(self.scope.get_or_insert_default())
                 .apply(fields, Roles::of(&[Role::User]));
         }

@@ -49,6 +49,10 @@ pub(crate) struct Fields {
 }
 
 impl Fields {
+    pub(crate) fn with_capacity(bytes: usize) -> Self {
+        Self { bytes: Vec::with_capacity(bytes), roles: Roles::default() }
+    }
+
     #[inline]
     pub(crate) fn clear(&mut self) {
         self.bytes.clear();
@@ -154,8 +158,7 @@ impl Fields {
     }
 
     pub(crate) fn filtered(&self, keep: impl FnMut(&Field<'_>) -> bool) -> Self {
-        let mut kept =
-            Self { bytes: Vec::with_capacity(self.bytes.len()), roles: Roles::default() };
+        let mut kept = Self::with_capacity(self.bytes.len());
         self.iter().filter(keep).for_each(|field| kept.push_field(field));
         kept
     }
@@ -250,6 +253,11 @@ pub(crate) struct Field<'a> {
 impl<'a> Field<'a> {
     pub(crate) fn name(&self) -> &'a str {
         str::from_utf8(self.name).unwrap_or_default()
+    }
+
+    #[inline]
+    pub(crate) fn is_named(&self, name: &str) -> bool {
+        self.name == name.as_bytes()
     }
 
     /// The name without the prefix that gave it its role: `region` for `tags.region`.

@@ -101,8 +101,23 @@ impl Roles {
     pub(crate) const DATA: Self = Self(Self::of(&[Role::Data, Role::Error]).0 | Self::METRICS.0);
     /// Fields whose key may mark them as secret. A metric's name does not.
     pub(crate) const SCRUBBED: Self = Self::of(&[Role::Data, Role::Tag]);
+    /// Fields whose text another project may come to show.
+    pub(crate) const SHOWN: Self = Self(
+        Self::DATA.0
+            | Self::of(&[
+                Role::Message,
+                Role::Tag,
+                Role::Flag,
+                Role::Name,
+                Role::OtelName,
+                Role::Op,
+            ])
+            .0,
+    );
     /// Fields that change the request.
     pub(crate) const REQUEST: Self = Self::of(&[Role::User, Role::Flag]);
+    /// Fields that may begin a request inside another.
+    pub(crate) const FORKING: Self = Self::of(&[Role::Trace, Role::Transaction]);
     pub(crate) const NAMING: Self = Self::of(&[Role::Name, Role::OtelName, Role::NameSource]);
 
     pub(crate) const fn of(roles: &[Role]) -> Self {

@@ -1,8 +1,10 @@
 //! What is known about a request besides its breadcrumbs.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::fields::Fields;
+use super::http_request::HttpRequest;
 use super::role::{Role, Roles};
 use crate::protocol::limits::{MAX_NAME, cut_copy, fit_map};
 use crate::protocol::user::User;
@@ -21,7 +23,7 @@ pub(crate) struct Scope {
     /// Least recently evaluated first.
     pub(crate) flags: Vec<(String, Value)>,
     /// The HTTP request being served.
-    pub(crate) request: Map,
+    pub(crate) request: Option<Arc<HttpRequest>>,
 }
 
 impl Scope {
@@ -64,7 +66,7 @@ impl Scope {
     pub(crate) fn size(&self) -> usize {
         128 * (self.tags.len() + self.flags.len())
             + 1024 * self.contexts.len()
-            + 256 * self.request.len()
+            + self.request.as_ref().map_or(0, |request| request.size())
     }
 }
 

@@ -6,10 +6,7 @@ use super::scope::Scope;
 use super::trail::{Crumb, Trail};
 use crate::protocol::attachment::Attachment;
 use crate::protocol::ids::EventId;
-use crate::sys::{host, lock, stable_hash};
-
-/// Outside any span every thread has a compartment, so the oldest must be able to go.
-const MAX_COMPARTMENTS: usize = 256;
+use crate::sys::{lock, stable_hash};
 
 /// The routes that share context: all of them, or one that is `isolated`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -23,118 +20,70 @@ impl Realm {
     }
 }
 
+/// What the routes of one group know of a request.
 #[derive(Clone, Debug, Default)]
-struct Compartment {
-    trail: Trail,
+pub(crate) struct Compartment {
+    pub(crate) trail: Trail,
     /// Copied on write, so that an error takes its snapshot for the price of a reference.
-    scope: Option<Arc<Scope>>,
-    /// Apart from the scope, so that only errors keep them alive.
-    attachments: Vec<Attachment>,
-    last_event: Option<EventId>,
+    pub(crate) scope: Option<Arc<Scope>>,
+    /// These are apart from the scope, so that only errors keep them alive.
+    pub(crate) attachments: Vec<Attachment>,
+    pub(crate) last_event: Option<EventId>,
 }
-
-/// A realm, and a thread id or 0.
-type Key = (Realm, u32);
 
 #[derive(Clone, Debug, Default)]
 struct Compartments {
     shared: Compartment,
-    others: Vec<(Key, Compartment)>,
-}
-
-impl Compartments {
-    fn find(&self, key: Key) -> Option<&Compartment> {
-        match key {
-            (Realm::SHARED, 0) => Some(&self.shared),
-            _ => self.others.iter().find(|(other, _)| *other == key).map(|(_, found)| found),
-        }
-    }
-
-    #[inline]
-    fn open(&mut self, key: Key) -> &mut Compartment {
-        if key == (Realm::SHARED, 0) {
-            return &mut self.shared;
-        }
-        let index = self.others.iter().position(|(other, _)| *other == key).unwrap_or_else(|| {
-            self.others.drain(..(self.others.len() + 1).saturating_sub(MAX_COMPARTMENTS));
-            self.others.push((key, Compartment::default()));
-            self.others.len() - 1
-        });
-        &mut self.others[index].1
-    }
+    isolated: Vec<(Realm, Compartment)>,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Store {
-    /// With no span to tell work apart, one thread's user and flags must not reach another's errors.
-    scope_per_thread: bool,
-    compartments: Mutex<Compartments>,
-}
+pub(crate) struct Store(Mutex<Compartments>);
 
 impl Store {
-    /// The store for what happens outside any span.
-    pub(crate) fn ambient() -> Self {
-        Self { scope_per_thread: true, ..Self::default() }
-    }
-
     pub(crate) fn fork(&self) -> Self {
-        Self { scope_per_thread: false, compartments: Mutex::new(lock(&self.compartments).clone()) }
+        Self(Mutex::new(lock(&self.0).clone()))
     }
 
-    fn scope_key(&self, realm: Realm) -> Key {
-        (realm, if self.scope_per_thread { host::thread_id() } else { 0 })
+    /// `work` runs under the lock, so it must not call user code.
+    #[inline]
+    pub(crate) fn with<T>(&self, realm: Realm, work: impl FnOnce(&mut Compartment) -> T) -> T {
+        let Compartments { shared, isolated } = &mut *lock(&self.0);
+        if realm == Realm::SHARED {
+            return work(shared);
+        }
+        let index = isolated.iter().position(|(other, _)| *other == realm).unwrap_or_else(|| {
+            isolated.push((realm, Compartment::default()));
+            isolated.len() - 1
+        });
+        work(&mut isolated[index].1)
     }
 
     #[inline]
     pub(crate) fn add_crumb(&self, realm: Realm, crumb: &Crumb<'_>, max_count: usize) {
-        lock(&self.compartments).open((realm, 0)).trail.push(crumb, max_count);
-    }
-
-    pub(crate) fn trail(&self, realm: Realm) -> Trail {
-        lock(&self.compartments)
-            .find((realm, 0))
-            .map(|found| found.trail.clone())
-            .unwrap_or_default()
+        self.with(realm, |own| own.trail.push(crumb, max_count));
     }
 
     /// `change` runs under the lock, so it must not call user code.
     pub(crate) fn edit<T>(&self, realm: Realm, change: impl FnOnce(&mut Scope) -> T) -> T {
-        let mut compartments = lock(&self.compartments);
-        change(Arc::make_mut(
-            compartments.open(self.scope_key(realm)).scope.get_or_insert_default(),
-        ))
+        self.with(realm, |own| change(Arc::make_mut(own.scope.get_or_insert_default())))
     }
 
     pub(crate) fn scope(&self, realm: Realm) -> Option<Arc<Scope>> {
-        lock(&self.compartments).find(self.scope_key(realm))?.scope.clone()
+        self.with(realm, |own| own.scope.clone())
     }
 
-    pub(crate) fn edit_attachments<T>(
-        &self,
-        realm: Realm,
-        change: impl FnOnce(&mut Vec<Attachment>) -> T,
-    ) -> T {
-        change(&mut lock(&self.compartments).open(self.scope_key(realm)).attachments)
-    }
-
-    pub(crate) fn attachments(&self, realm: Realm) -> Vec<Attachment> {
-        let compartments = lock(&self.compartments);
-        compartments
-            .find(self.scope_key(realm))
-            .map(|found| found.attachments.clone())
-            .unwrap_or_default()
-    }
-
-    pub(crate) fn last_event(&self) -> Option<EventId> {
-        lock(&self.compartments).find(self.scope_key(Realm::SHARED))?.last_event
-    }
-
-    pub(crate) fn set_last_event(&self, id: EventId) {
-        lock(&self.compartments).open(self.scope_key(Realm::SHARED)).last_event = Some(id);
+    pub(crate) fn clear_attachments(&self) {
+        let Compartments { shared, isolated } = &mut *lock(&self.0);
+        isolated
+            .iter_mut()
+            .map(|(_, own)| own)
+            .chain([shared])
+            .for_each(|own| own.attachments.clear());
     }
 
     /// Frees everything now, as queued items and thread caches may keep the request itself alive.
     pub(crate) fn clear(&self) {
-        *lock(&self.compartments) = Compartments::default();
+        *lock(&self.0) = Compartments::default();
     }
 }

@@ -2,12 +2,13 @@
 
 use std::error::Error;
 use std::fmt::{self, Write};
+use std::panic::Location;
 
 use serde::Serialize;
 
 use super::current::at_each_layer;
-use super::place::{Place, StackSource};
-use super::spans;
+use super::place::{self, Place, StackSource};
+use super::{spans, thread_scope};
 use crate::client::errors::Raised;
 use crate::client::records::Origin;
 use crate::config::hooks::Hint;
@@ -26,17 +27,24 @@ use crate::protocol::level::Level;
 use crate::protocol::user::User;
 use crate::protocol::value::Value;
 
-/// Changes the current request's scope. `prepare` may run user code; `change` runs under a lock.
-fn edit_scope<T>(prepare: impl Fn(Place<'_>) -> T, change: impl Fn(&mut Scope, T)) {
-    at_each_layer(|place| {
-        // With no span and no fallback there is no client, yet routed crates may fail later.
-        let outside = || place.node.is_none() && place.routing.is_collecting();
-        let realm = place
-            .client()
-            .map(|client| client.realm)
-            .or_else(|| outside().then_some(Realm::SHARED))?;
-        let value = prepare(place);
-        place.store().edit(realm, |scope| change(scope, value));
+/// Calls `work` in each layer, for the code that made the direct call.
+#[track_caller]
+fn for_caller<T>(work: impl Fn(Place<'_>, place::Caller<'_>) -> Option<T>) -> Option<T> {
+    let location = Location::caller();
+    at_each_layer(|place| work(place, place.caller(location)?))
+}
+
+/// Sets a value in the current request's scope. `prepare` may run user code; `set` runs under a lock.
+#[track_caller]
+fn set_value(
+    key: &str,
+    prepare: impl Fn(Place<'_>, Realm) -> Value,
+    set: impl Fn(&mut Scope, Value),
+) {
+    for_caller(|place, caller| {
+        let mut value = prepare(place, caller.realm);
+        caller.client.inspect(|client| client.scrub_value_for_others(key, &mut value));
+        place.with_scope(|store| store.edit(caller.realm, |scope| set(scope, value)));
         None::<()>
     });
 }
@@ -55,68 +63,77 @@ fn edit_scope<T>(prepare: impl Fn(Place<'_>) -> T, change: impl Fn(&mut Scope, T
 /// assert_eq!(sentry.errors("app")[0]["tags"]["plan"], "gold");
 /// # Ok::<(), tracing_sentry_router::ConfigError>(())
 /// ```
+#[track_caller]
 pub fn set_tag(key: &str, value: impl fmt::Display) {
-    edit_scope(
-        |_| report::format(1024, format_args!("{value}")),
-        |scope, text| scope.set_tag(key, &text),
-    );
+    let prepare = |_: Place<'_>, _| report::format(1024, format_args!("{value}")).into();
+    set_value(key, prepare, |scope, text| scope.set_tag(key, text.as_str().unwrap_or_default()));
 }
 
 /// Sets the current request's user, in place of any earlier one. [`User::default`] removes it.
+#[track_caller]
 pub fn set_user(user: User) {
-    edit_scope(|_| user.clone(), |scope, user| scope.user = user);
+    for_caller(|place, caller| {
+        let replace = |scope: &mut Scope| std::mem::replace(&mut scope.user, user.clone());
+        let earlier = place.with_scope(|store| store.edit(caller.realm, replace));
+        if place.request().is_none() {
+            thread_scope::warn_if_pooled(&earlier, &user);
+        }
+        None::<()>
+    });
 }
 
 /// Sets a named group of values on the current request, in place of any earlier one of that name.
 /// A struct or map is shown as a table.
+#[track_caller]
 pub fn set_context(name: &str, value: impl Serialize) {
-    edit_scope(
-        |_| fitted(Value::serialized(&value), 6, MAX_CONTEXT),
-        |scope, value| scope.set_context(name, value),
-    );
+    let prepare = |_: Place<'_>, _| fitted(Value::serialized(&value), 6, MAX_CONTEXT);
+    set_value(name, prepare, |scope, value| scope.set_context(name, value));
 }
 
 /// Notes that the current request evaluated a feature flag. Its errors show the last 100.
 ///
 /// Any value is sent, but Sentry specifies only booleans, and may not show others.
+#[track_caller]
 pub fn set_flag(name: &str, value: impl Serialize) {
-    let prepare = |place: Place<'_>| {
+    let prepare = |place: Place<'_>, realm| {
         let value = fitted_flag(Value::serialized(&value));
-        place.client().inspect(|client| spans::note_flag(place, client, name, &value));
+        spans::note_flag(place, realm, name, &value);
         value
     };
-    edit_scope(prepare, |scope, value| scope.set_flag(name, value));
+    // A flag's name tells of a feature, such as `new_auth`, and not of a secret.
+    set_value("", prepare, |scope, value| scope.set_flag(name, value));
 }
 
-/// Adds a breadcrumb to the current request. It belongs to the route of the current span, else to
-/// the fallback.
+/// Adds a breadcrumb to the current request. It passes through the hooks of the calling crate's
+/// route, else of the current span's, else of the fallback.
+#[track_caller]
 pub fn add_breadcrumb(breadcrumb: Breadcrumb) {
-    at_each_layer(|place| {
-        let client = place.client().filter(|_| place.routing.max_breadcrumbs > 0)?;
+    for_caller(|place, caller| {
+        let (client, max_count) = (caller.client?, place.routing.max_breadcrumbs);
         let hint = Hint { route: &client.name, error: None, metadata: None };
-        client.add_breadcrumb(
-            place.store(),
-            breadcrumb.clone(),
-            &hint,
-            place.routing.max_breadcrumbs,
-        );
+        client.add_breadcrumb(place.trail_store(), breadcrumb.clone(), &hint, max_count);
         None::<()>
     });
 }
 
 /// Adds a file to the current request's errors from now on, in place of one with the same name.
 /// It is not scrubbed.
+#[track_caller]
 pub fn add_attachment(attachment: Attachment) {
-    at_each_layer(|place| {
-        place.client()?.add_attachment(place.store(), attachment.clone());
+    for_caller(|place, caller| {
+        let client = caller.client?;
+        place.with_scope(|store| client.add_attachment(store, attachment.clone()));
         None::<()>
     });
 }
 
 /// The id of the last error that the current request sent, to show to a user or to attach their
-/// feedback to.
+/// feedback to. An isolated route and the other routes do not learn of each other's errors.
+#[track_caller]
 pub fn last_event_id() -> Option<EventId> {
-    at_each_layer(|place| place.store().last_event())
+    for_caller(|place, caller| {
+        place.with_scope(|store| store.with(caller.realm, |own| own.last_event))
+    })
 }
 
 /// Where one of the macros was called, and the route that it named.
@@ -161,6 +178,7 @@ impl Caller<'_> {
                 node.fail();
             }
             let raised = Raised { level, mechanism: Mechanism::Direct, origin, fields, report };
+            place.note_error(client.realm, &raised, false);
             let hint = Hint { route: &client.name, error, metadata: None };
             place.capture(
                 client,

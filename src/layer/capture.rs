@@ -6,36 +6,36 @@ use std::fmt::{self, Write};
 use tracing::field::{Field, Visit};
 
 use super::site::{FieldPlan, Site};
-use crate::client::Client;
+
 use crate::context::fields::Fields;
 use crate::context::report::{self, Report};
 use crate::context::role::{Role, Roles};
-use crate::scrub::FILTERED;
+use crate::scrub::{FILTERED, Scrubber};
 
 pub(super) struct Capture<'a> {
     out: &'a mut Fields,
     plans: &'a [FieldPlan],
-    /// The client to ask about secrets, if it is not the one that the plans were made for.
-    guest_of: Option<&'a Client>,
+    /// The rules for secrets, if they are not those that the plans were made for.
+    guest_of: Option<&'a Scrubber>,
     wants_report: bool,
     /// The exception, and the name of the field that held it.
     pub(super) report: Option<(&'static str, Report)>,
 }
 
 impl<'a> Capture<'a> {
-    /// Empties `out`. `is_home` tells whether `client` is the route that `site` was placed in.
+    /// Empties `out`. `is_home` tells whether `scrubber` is that of the route that `site` was placed in.
     #[inline]
     pub(super) fn new(
         out: &'a mut Fields,
         site: &'a Site,
-        client: &'a Client,
+        scrubber: &'a Scrubber,
         is_home: bool,
     ) -> Self {
         out.clear();
         Self {
             out,
             plans: &site.fields,
-            guest_of: (!is_home).then_some(client),
+            guest_of: (!is_home).then_some(scrubber),
             wants_report: false,
             report: None,
         }
@@ -52,9 +52,7 @@ impl<'a> Capture<'a> {
     fn plan(&mut self, field: &Field) -> Option<&'a FieldPlan> {
         let plan = self.plans.get(field.index()).filter(|plan| plan.key.role != Role::Bridged)?;
         if Roles::SCRUBBED.has(plan.key.role)
-            && self
-                .guest_of
-                .map_or(plan.is_secret, |client| client.scrubber.is_secret(plan.key.name))
+            && self.guest_of.map_or(plan.is_secret, |scrubber| scrubber.is_secret(plan.key.name))
         {
             self.out.push_text(&plan.key, FILTERED);
             return None;

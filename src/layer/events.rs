@@ -4,12 +4,16 @@ use std::error::Error;
 use std::sync::Arc;
 
 use tracing::{Event, Metadata, Subscriber};
-use tracing_log::NormalizeEvent;
+
 use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
 
+use super::bridged::LogRecord;
 use super::capture::{Capture, EachError, RouteName};
-use super::local::Local;
+use super::exchange::Handler;
+use super::failure::{Assessment, FailedRequest};
+use super::local::{Local, View};
+use super::node::RouteRef;
 use super::place::{Place, StackSource};
 use super::site::{Site, Source};
 use super::{Core, spans, sqlx};
@@ -25,6 +29,7 @@ use crate::protocol::event::Mechanism;
 use crate::protocol::level::Level;
 use crate::protocol::time::Timestamp;
 use crate::router::filters::Wants;
+use crate::router::routing::{Placement, TOWER};
 use crate::sys::lock;
 
 /// How many spans an error may pass up through and still be known.
@@ -40,14 +45,43 @@ pub(super) fn on_event<S: Subscriber + for<'a> LookupSpan<'a>>(
     let routing = &*local.view.0;
     let site = local.sites.get(core, routing, event.metadata());
     if site.placement.is_possible {
-        let node =
-            local.recent.parent(core, context, (event.parent(), event.is_contextual()), None);
+        let mut named_parent = (event.parent(), event.is_contextual());
+        // An event whose parent is a disabled span has none, though it lies in the current one.
+        let is_orphan = site.placement.is_middleware && event.is_root();
+        named_parent.1 |= is_orphan;
+        let node = local.recent.parent(core, context, named_parent, None);
         let place = Place { router: &core.router, routing, node };
         if site.is_plain_breadcrumb && !node.is_some_and(|node| node.is_pinned) {
+            note_as_handler(place, &local.view, &site.placement, event);
             add_plain_breadcrumb(place, event, site, &mut local.scratch);
         } else {
-            route_and_send(place, event, site, &mut local.scratch);
+            route_and_send(place, &local.view, event, site, &mut local.scratch);
         }
+    }
+}
+
+/// Takes an event of our own middleware, which no subscriber has seen.
+#[cfg(feature = "tower")]
+pub(super) fn on_own_event(
+    core: &Core,
+    local: &mut Local,
+    node: &Arc<super::node::Node>,
+    event: &Event<'_>,
+) {
+    let routing = &*local.view.0;
+    let site = local.sites.get(core, routing, event.metadata());
+    let place = Place { router: &core.router, routing, node: Some(node) };
+    route_and_send(place, &local.view, event, site, &mut local.scratch);
+}
+
+#[inline]
+fn note_as_handler(place: Place<'_>, view: &Arc<View>, placement: &Placement, event: &Event<'_>) {
+    let sends = |&home: &usize| {
+        placement.has_own_route && !placement.is_middleware && place.routing.client(home).is_some()
+    };
+    if let Some((node, index)) = place.node.zip(placement.home.filter(sends)) {
+        let route = || Some(RouteRef { view: view.clone(), index });
+        node.note_handler(|| Handler { route: route(), metadata: event.metadata(), segment: None });
     }
 }
 
@@ -55,10 +89,10 @@ pub(super) fn on_event<S: Subscriber + for<'a> LookupSpan<'a>>(
 #[inline]
 fn add_plain_breadcrumb(place: Place<'_>, event: &Event<'_>, site: &Site, fields: &mut Fields) {
     if let Some(client) = site.placement.home.and_then(|home| place.routing.client(home)) {
-        event.record(&mut Capture::new(fields, site, client, true));
+        event.record(&mut Capture::new(fields, site, &client.scrubber, true));
         client.scrub_for_others(fields);
         let crumb = crumb_of(event.metadata(), (*event.metadata().level()).into(), fields);
-        place.store().add_crumb(client.realm, &crumb, place.routing.max_breadcrumbs);
+        place.trail_store().add_crumb(client.realm, &crumb, place.routing.max_breadcrumbs);
     }
 }
 
@@ -73,14 +107,27 @@ fn crumb_of<'a>(metadata: &Metadata<'a>, level: Level, fields: &'a Fields) -> Cr
     }
 }
 
-fn route_and_send(place: Place<'_>, event: &Event<'_>, site: &Site, fields: &mut Fields) {
-    let bridged = if site.source == Source::Log { event.normalized_metadata() } else { None };
+fn route_and_send(
+    place: Place<'_>,
+    view: &Arc<View>,
+    event: &Event<'_>,
+    site: &Site,
+    fields: &mut Fields,
+) {
+    let record = if site.source == Source::Log { LogRecord::of(event) } else { None };
+    let bridged = record.as_ref().map(|record| record.metadata(event));
     let bridged = bridged.as_ref();
     let place_by_itself =
-        |metadata| place.routing.place(metadata, Roles::default(), place.router.has_pins());
+        |metadata| place.routing.place_used(metadata, Roles::default(), place.router.has_pins());
     let placement = &bridged.map_or(site.placement, place_by_itself);
-
     let metadata = bridged.unwrap_or(event.metadata());
+    if placement.is_possible {
+        note_as_handler(place, view, placement, event);
+    }
+    let is_report = placement.is_middleware && *metadata.level() <= tracing::Level::WARN;
+    let failed =
+        is_report.then(|| FailedRequest::at(place, event.is_root() || place.node.is_none()));
+
     let mut named = RouteName::default();
     if site.roles.has(Role::Route) {
         event.record(&mut named);
@@ -103,23 +150,48 @@ fn route_and_send(place: Place<'_>, event: &Event<'_>, site: &Site, fields: &mut
             .filter(|&route| is_error(route) || placement.home.is_some_and(is_error))
             .inspect(|&route| place.routing.routes[route].note_match())
     };
-    let Some(route) = place.route(place.pin(named.0.as_deref()), claimant, || placement.home)
-    else {
-        return;
+    let home = || match failed.as_ref().filter(|_| placement.follows_handler) {
+        Some(failed) => failed.route(placement.home),
+        None => placement.home,
     };
+    let Some(route) = place.route(place.pin(named.0.as_deref()), claimant, home) else { return };
     let Some(client) = place.routing.client(route) else { return };
-    let wants = place.wants(route, placement, metadata);
+    let mut wants = place.wants(route, placement, metadata);
+    if let Some(failed) = failed.as_ref().filter(|_| !wants.has(Wants::SEEN)) {
+        wants = failed.wanted_as_handlers(route, metadata);
+    }
     if !wants.has(Wants::SEEN) {
         return;
     }
 
-    let mut capture = Capture::new(fields, site, client, site.placement.home == Some(route))
-        .with_report(wants.has(Wants::ERROR));
+    let mut capture =
+        Capture::new(fields, site, &client.scrubber, site.placement.home == Some(route))
+            .with_report(wants.has(Wants::ERROR) || is_report);
     event.record(&mut capture);
     let report = capture.report;
-    let level =
+    let mut level =
         fields.text(Role::Level).and_then(Level::parse).unwrap_or((*metadata.level()).into());
-    if let Some(node) = place.node.filter(|_| level >= Level::Error) {
+    let assessment = failed.as_ref().map(|failed| {
+        failed.assess(client, event.metadata(), fields, report.as_ref().map(|(_, report)| report))
+    });
+    let mut is_error = wants.has(Wants::ERROR);
+    match assessment {
+        // Middleware only warns of a 4xx, which this route has chosen to count as a failure.
+        Some(Assessment::New(Some(status))) if status.as_http() < 500 && !is_error => {
+            (is_error, level) = (true, level.max(Level::Error));
+        }
+        Some(Assessment::NoFailure | Assessment::AlreadySent) if metadata.target() == TOWER => {
+            return;
+        }
+        Some(Assessment::NoFailure | Assessment::AlreadySent) if is_error => {
+            client.count_suppressed();
+            is_error = false;
+        }
+        _ => {}
+    }
+    if let Some(node) =
+        place.node.filter(|_| level >= Level::Error && assessment != Some(Assessment::NoFailure))
+    {
         node.fail();
     }
     if fields.roles().has_any(Roles::REQUEST) {
@@ -137,8 +209,14 @@ fn route_and_send(place: Place<'_>, event: &Event<'_>, site: &Site, fields: &mut
         client.capture_metrics(count, fields.bytes().len(), || seen.record(fields));
     }
     // Before the breadcrumb, so that an error does not follow itself.
-    if wants.has(Wants::ERROR) {
-        seen.send_error(fields, report);
+    match (failed, assessment) {
+        (Some(failed), Some(Assessment::New(status))) if is_error => {
+            let mut described = fields.clone();
+            failed.describe(client, status, &mut described);
+            seen.send_error(&described, report, true);
+        }
+        _ if is_error => seen.send_error(fields, report, false),
+        _ => {}
     }
     if wants.has(Wants::BREADCRUMB) && place.routing.max_breadcrumbs > 0 {
         seen.add_breadcrumb(site.source, fields);
@@ -191,7 +269,7 @@ impl Seen<'_> {
     #[inline]
     fn add_breadcrumb(&self, source: Source, fields: &mut Fields) {
         let (client, store, max_count) =
-            (self.client, self.place.store(), self.place.routing.max_breadcrumbs);
+            (self.client, self.place.trail_store(), self.place.routing.max_breadcrumbs);
         client.scrub_for_others(fields);
         let mut crumb = crumb_of(self.metadata(), self.level, fields);
         if source == Source::SqlxQuery {
@@ -206,7 +284,12 @@ impl Seen<'_> {
         }
     }
 
-    fn send_error(&self, captured: &Fields, report: Option<(&'static str, Report)>) {
+    fn send_error(
+        &self,
+        captured: &Fields,
+        report: Option<(&'static str, Report)>,
+        is_from_middleware: bool,
+    ) {
         let (name, report) =
             report.map_or((None, Report::default()), |(name, report)| (Some(name), report));
         let span = self.place.node.and_then(|node| node.visible());
@@ -216,12 +299,13 @@ impl Seen<'_> {
             if request.is_passing_up(self.client, &report, span.id, above)
                 && !captured.roles().has(Role::Message)
             {
-                return;
+                return self.client.count_suppressed();
             }
         }
         let mut fields = captured.filtered(|field| name.is_none_or(|name| field.name() != name));
         // `#[instrument(err)]` has no other place for these than its span.
-        if let Some(state) = span.map(|span| lock(&span.state)) {
+        let own_span = span.filter(|span| span.realm() == self.client.realm);
+        if let Some(state) = own_span.map(|span| lock(&span.state)) {
             let missing = [Role::Fingerprint, Role::Level]
                 .into_iter()
                 .filter(|role| !captured.roles().has(*role));
@@ -232,6 +316,7 @@ impl Seen<'_> {
         let level = fields.text(Role::Level).and_then(Level::parse).unwrap_or(self.level);
         let raised =
             Raised { level, mechanism: Mechanism::Tracing, origin: self.origin(), fields, report };
+        self.place.note_error(self.client.realm, &raised, is_from_middleware);
         let stack = StackSource::Above(std::ptr::from_ref(self.event).addr());
         self.with_hint(name, |hint| _ = self.place.capture(self.client, raised, hint, stack));
     }

@@ -42,24 +42,39 @@ const BAGGAGE: usize = 1;
 
 impl TraceHeaders {
     /// The values for the current span, sampled or not. Outside any span there are none.
+    #[track_caller]
     pub fn current() -> Self {
         Self::outgoing(None)
     }
 
     /// Like [`current`](Self::current), but empty unless `trace_propagation_targets` allows `url`.
+    #[track_caller]
     pub fn for_url(url: &str) -> Self {
         Self::outgoing(Some(url))
     }
 
+    #[track_caller]
     fn outgoing(url: Option<&str>) -> Self {
+        let location = std::panic::Location::caller();
         let headers = at_each_layer(|place| {
-            let (node, client) = (place.node?, place.client()?);
+            // An isolated crate must not be handed the host's sampling context.
+            let isolated = || {
+                place
+                    .closed_route_at(location)
+                    .filter(|&route| place.routing.client(route).is_some())
+            };
+            let in_span =
+                || place.enclosing_route().filter(|&route| place.routing.client(route).is_some());
+            let route = place.route(place.pin(None), isolated, || {
+                in_span().or_else(|| place.nearest_open_route())
+            });
+            let (node, client) = (place.node?, place.routing.client(route?)?);
             let targets = client.settings.trace_propagation_targets.as_ref();
             if url.zip(targets).is_some_and(|(url, targets)| !targets.matches(url)) {
                 return None;
             }
             let span_id = node.id_for_children().or(node.ids.map(|(own, _)| own))?;
-            let (parent, dsc) = node.segment.as_ref()?.outgoing(client, span_id);
+            let (parent, dsc) = node.segment.as_ref()?.current().outgoing(client, span_id);
             let traceparent =
                 client.settings.propagate_traceparent.then(|| parent.to_traceparent());
             Some(Self {

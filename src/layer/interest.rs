@@ -4,27 +4,44 @@
 //! themselves. A refusal would be noted in a per-thread bitmap, which goes stale when the record is
 //! not dispatched (after `log_enabled!`) or when a macro's argument logs.
 
-use std::cell::Cell;
+use std::any::type_name;
+use std::cell::{Cell, RefCell};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use tracing::level_filters::LevelFilter;
 use tracing::subscriber::Interest;
 use tracing::{Dispatch, Event, Metadata, Subscriber, span};
 use tracing_subscriber::filter::Filtered;
-use tracing_subscriber::layer::{Context, Filter, Identity, Layer};
+use tracing_subscriber::layer::{Context, Filter, Identity, Layer, Layered};
 use tracing_subscriber::registry::{LookupSpan, Registry};
 
 use super::site::roles_of;
+use super::{Core, callers, hidden, local};
 use crate::router::shared::Shared;
 
 thread_local! {
     static HAS_FILTERED: Cell<bool> = const { Cell::new(false) };
+static IS_ASKING: Cell<bool> = const { Cell::new(false) };
+/// The numbers of our layers that the question has reached.
+static ASKED: RefCell<Vec<u32>> = const { RefCell::new(Vec::new()) };
 }
 
 /// Notes that the subscriber's filters are being asked about a record.
 #[inline]
-pub(super) fn note_filter_pass() {
+pub(super) fn note_filter_pass(layer: u32) {
     HAS_FILTERED.set(true);
+    if IS_ASKING.get() {
+        let _ = ASKED.try_with(|asked| asked.try_borrow_mut().map(|mut asked| asked.push(layer)));
+    }
+}
+
+/// Whether the subscriber would enable a record, and which of our layers it asked about that.
+pub(super) fn ask(dispatch: &Dispatch, metadata: &Metadata<'_>) -> (bool, Vec<u32>) {
+    let was_asking = IS_ASKING.replace(true);
+    let is_enabled = dispatch.enabled(metadata);
+    IS_ASKING.set(was_asking);
+    (is_enabled, ASKED.try_with(RefCell::take).unwrap_or_default())
 }
 
 /// Runs a callback, and tells whether user code in it logged. That overwrites what later layers'
@@ -43,30 +60,61 @@ pub(super) fn filter_again(metadata: &Metadata<'_>) {
 }
 
 pub(super) struct Voter {
-    /// `None` on a subscriber that has no per-layer filters, whose own filter then decides.
-    filtered: Option<Filtered<Identity, Vote, Registry>>,
-    _anchor: Dispatch,
+    filtered: Filtered<Identity, Vote, Registry>,
+    /// Whether the subscriber counts the votes of per-layer filters.
+    has_joined: bool,
+    /// Whether it has found ours. Behind `reload::Layer` it takes our answers for a global filter's.
+    is_known: AtomicBool,
+    _observer: Dispatch,
 }
 
 impl Voter {
-    pub(super) fn new(router: &Arc<Shared>) -> Self {
-        let _anchor = Dispatch::new(LevelAnchor(Arc::downgrade(router)));
-        Self { filtered: Some(Filtered::new(Identity::new(), Vote(router.clone()))), _anchor }
+    pub(super) fn new(core: &Arc<Core>) -> Self {
+        Self {
+            filtered: Filtered::new(Identity::new(), Vote(core.router.clone())),
+            has_joined: false,
+            is_known: AtomicBool::new(false),
+            _observer: Dispatch::new(CallsiteObserver(Arc::downgrade(core))),
+        }
     }
 
-    /// Makes the registry count the votes of per-layer filters.
     pub(super) fn join<S: for<'a> LookupSpan<'a>>(&mut self, subscriber: &mut S) {
-        // This one panics when it is asked, and only its name gives it away.
-        if std::any::type_name::<S>().contains("tracing_subscriber::fmt::Subscriber") {
-            self.filtered = None;
-        } else {
+        // Any other subscriber may panic when it is asked, and only its name gives it away.
+        self.has_joined = is_registry_with_layers(type_name::<S>());
+        if self.has_joined {
             subscriber.register_filter();
         }
     }
 
-    pub(super) fn as_layer(&self) -> Option<&impl Layer<Registry>> {
-        self.filtered.as_ref()
+    /// The filter, for the downcast by which a subscriber looks for one.
+    pub(super) fn to_be_found(&self) -> Option<&impl Layer<Registry>> {
+        self.has_joined.then_some(&self.filtered)
     }
+
+    pub(super) fn note_found(&self) {
+        if !self.is_known.load(Relaxed) {
+            self.is_known.store(true, Relaxed);
+        }
+    }
+
+    /// `None` if the layer has to take whatever the subscriber enables.
+    pub(super) fn in_force(&self) -> Option<&impl Layer<Registry>> {
+        self.is_known.load(Relaxed).then_some(&self.filtered)
+    }
+}
+
+/// Whether this type is `Registry`, or `Layered<_, S>` around such a type.
+fn is_registry_with_layers(name: &str) -> bool {
+    let layered = type_name::<Layered<Identity, Registry>>().split('<').next().unwrap_or_default();
+    let arguments =
+        name.strip_prefix(layered).and_then(|it| it.strip_prefix('<')?.strip_suffix('>'));
+    let Some(arguments) = arguments else { return name == type_name::<Registry>() };
+    let mut depth = 0;
+    let last_comma = arguments.char_indices().rev().find(|&(at, c)| {
+        depth += i32::from(c == '>' && !arguments[..at].ends_with('-')) - i32::from(c == '<');
+        c == ',' && depth == 0
+    });
+    last_comma.is_some_and(|(at, _)| is_registry_with_layers(arguments[at + 1..].trim_start()))
 }
 
 struct Vote(Arc<Shared>);
@@ -77,23 +125,43 @@ impl Filter<Registry> for Vote {
     }
 
     fn callsite_enabled(&self, metadata: &'static Metadata<'static>) -> Interest {
-        let placement = self.0.routing().place(metadata, roles_of(metadata), self.0.has_pins());
+        let placement =
+            self.0.routing().place_used(metadata, roles_of(metadata), self.0.has_pins());
         // `always` would skip other filters' `enabled`, and leave them with their stale bits.
-        if placement.is_possible { Interest::sometimes() } else { Interest::never() }
+        if placement.is_possible || placement.marks_request {
+            Interest::sometimes()
+        } else {
+            Interest::never()
+        }
     }
 
     fn max_level_hint(&self) -> Option<LevelFilter> {
-        Some(self.0.routing().max_level())
+        Some(self.0.routing().level_hint())
     }
 }
 
-/// A subscriber that is never used and only holds the global level at ours. Layers joined with
-/// `and_then` on the registry report the last one's level alone, which would silence this one.
-struct LevelAnchor(Weak<Shared>);
+/// A subscriber that is never used. It hears of every callsite, even of those that a filter hides
+/// from the layer. It also holds the global level at ours: layers joined with `and_then` on the
+/// registry report the last one's level alone, which would silence this one.
+struct CallsiteObserver(Weak<Core>);
 
-impl Subscriber for LevelAnchor {
+impl Subscriber for CallsiteObserver {
+    fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
+        if let Some(core) = self.0.upgrade() {
+            local::guarded(|| {
+                callers::note_callsite(metadata);
+                hidden::check_callsite(&core, metadata);
+            });
+        }
+        Interest::never()
+    }
+
+    /// `tracing` asks this whenever a subscriber is installed or a filter has changed.
     fn max_level_hint(&self) -> Option<LevelFilter> {
-        Some(self.0.upgrade().map_or(LevelFilter::OFF, |router| router.routing().max_level()))
+        let Some(core) = self.0.upgrade() else { return Some(LevelFilter::OFF) };
+        let routing = core.router.routing();
+        local::guarded(|| hidden::check_routes(&core, &routing));
+        Some(routing.level_hint())
     }
 
     fn enabled(&self, _: &Metadata<'_>) -> bool {

@@ -1,31 +1,42 @@
 //! The hot path: `tracing`'s callbacks, and the direct calls that find their way through it.
 
+mod bridged;
+mod callers;
 pub(crate) mod calls;
 mod capture;
 pub(crate) mod current;
 mod entered;
 mod events;
+mod exchange;
+mod failure;
 pub(crate) mod headers;
+mod hidden;
+#[cfg(feature = "tower")]
+pub(crate) mod http_span;
 mod interest;
+mod last_failure;
 mod local;
 mod node;
 mod open_spans;
 mod opening;
 mod panic;
 mod place;
+mod prefilled;
 mod site;
 mod spans;
 mod sqlx;
 mod subscriber;
+mod thread_scope;
 
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use self::current::Binding;
 use self::interest::Voter;
 use self::open_spans::OpenSpans;
 use crate::router::Router;
-use crate::router::shared::Shared;
+use crate::router::shared::{Shared, SubscriberFilter};
 use crate::sys::fork::PerProcess;
 
 /// Turns spans and events into Sentry data and gives them to a [`Router`].
@@ -52,6 +63,8 @@ use crate::sys::fork::PerProcess;
 pub struct SentryLayer {
     core: Arc<Core>,
     voter: Voter,
+    /// The router has a weak reference, for `explain`.
+    _subscriber_filter: Arc<SubscriberFilter>,
 }
 
 /// What a layer's callbacks work on. Span ids belong to one subscriber, so each layer has its own.
@@ -61,6 +74,8 @@ pub(crate) struct Core {
     number: u32,
     /// A forked child starts with none: the spans that were open are the parent's to send.
     spans: PerProcess<OpenSpans>,
+    binding: Binding,
+    warnings: hidden::Warnings,
 }
 
 impl SentryLayer {
@@ -72,10 +87,15 @@ impl SentryLayer {
         static LAYERS: AtomicU32 = AtomicU32::new(0);
         let number = LAYERS.fetch_add(1, Ordering::Relaxed);
         panic::install_hook();
-        Self {
-            voter: Voter::new(&router),
-            core: Arc::new(Core { router, number, spans: PerProcess::default() }),
-        }
+        let (spans, warnings) = Default::default();
+        let core = Arc::new(Core { router, number, spans, binding: Binding::new(), warnings });
+        current::register(&core);
+        let asked = Arc::downgrade(&core);
+        let hides: Arc<SubscriberFilter> = Arc::new(move |metadata| {
+            asked.upgrade().is_some_and(|core| hidden::hidden_by(&core, metadata).is_some())
+        });
+        core.router.add_subscriber_filter(&hides);
+        Self { voter: Voter::new(&core), core, _subscriber_filter: hides }
     }
 }
 

@@ -7,12 +7,15 @@ use std::time::Instant;
 use tracing::Metadata;
 use tracing::level_filters::LevelFilter;
 
+use super::exchange::{Exchange, Handler};
 use super::local::View;
 use crate::client::Client;
 use crate::client::profiles::Whereabouts;
+use crate::client::request::Request;
 use crate::client::traces::Segment;
 use crate::config::{Filter, SpanMatch};
 use crate::context::fields::Fields;
+use crate::context::store::Realm;
 use crate::protocol::check_in::CheckIn;
 use crate::protocol::ids::SpanId;
 use crate::protocol::span::{Link, TracePosition};
@@ -31,6 +34,16 @@ pub(super) enum Part {
     Context,
     /// Its route does not want it. It only passes on what lies around it.
     Hidden,
+}
+
+/// Where a span lies in its request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Depth {
+    /// It stands for the request, and keeps its [`Exchange`].
+    Request,
+    /// It lies between that span and the handler, and is passed over.
+    Middleware,
+    Inner,
 }
 
 /// A route of the configuration that a span began in.
@@ -57,6 +70,8 @@ pub(super) struct Node {
     pub(super) id: u64,
     pub(super) metadata: &'static Metadata<'static>,
     pub(super) parent: Option<Arc<Node>>,
+    /// `None` if the spans here and above exist only for other layers.
+    pub(super) request: Option<Arc<Request>>,
     /// `None` if no span here or above is wanted.
     pub(super) segment: Option<Arc<Segment>>,
     /// What `inherit` means in this span; `None` for no route at all.
@@ -66,7 +81,10 @@ pub(super) struct Node {
     /// `sentry.sampled`, here or above.
     pub(super) forced: Option<bool>,
     pub(super) part: Part,
+    pub(super) depth: Depth,
     pub(super) starts_request: bool,
+    pub(super) is_middleware: bool,
+    pub(super) may_be_request: bool,
     /// Whether it has a `sentry.monitor` field, recorded yet or not.
     pub(super) may_check_in: bool,
     /// Its own id and its parent's; those of the span above if it is not timed.
@@ -103,6 +121,7 @@ impl Progress {
 pub(super) struct State {
     pub(super) fields: Fields,
     pub(super) links: Vec<Link>,
+    pub(super) exchange: Option<Box<Exchange>>,
     pub(super) monitor: Option<Box<(CheckIn, Instant)>>,
 }
 
@@ -128,7 +147,7 @@ impl Node {
         if let Some(buffer) = buffer {
             self.own_state().fields = buffer;
         }
-        (self.parent, self.segment, self.route, self.matches) = Default::default();
+        (self.parent, self.request, self.segment, self.route, self.matches) = Default::default();
     }
 
     #[inline]
@@ -149,6 +168,34 @@ impl Node {
             Some(client)
         } else {
             None
+        }
+    }
+
+    pub(super) fn realm(&self) -> Realm {
+        self.client().map_or(Realm::SHARED, |client| client.realm)
+    }
+
+    /// `work` runs under the span's lock.
+    pub(super) fn with_exchange<T>(&self, work: impl FnOnce(&mut Exchange) -> T) -> T {
+        work(lock(&self.state).exchange.get_or_insert_default())
+    }
+
+    /// Notes a record that lies in this span, if that makes it one directly under the request.
+    #[inline]
+    pub(super) fn note_handler(&self, handler: impl FnOnce() -> Handler) {
+        if self.depth != Depth::Inner
+            && let Some(owner) = self.lineage().find(|node| node.depth == Depth::Request)
+        {
+            let handler = handler();
+            owner.with_exchange(|exchange| exchange.note_handler(handler));
+        }
+    }
+
+    /// Notes this span as the handler of the request above it.
+    #[inline]
+    pub(super) fn note_as_handler(&self, handler: impl FnOnce() -> Handler) {
+        if let Some(parent) = self.parent.as_ref().filter(|_| !self.starts_request) {
+            parent.note_handler(handler);
         }
     }
 
@@ -173,7 +220,9 @@ impl Node {
 
     pub(super) fn position(&self) -> Option<TracePosition> {
         let (span_id, parent_id) = self.ids?;
-        Some(TracePosition { trace_id: self.segment.as_ref()?.trace_id, span_id, parent_id })
+        let segment = self.segment.as_ref()?.current();
+        let parent_id = if span_id == segment.root_id { segment.parent_id } else { parent_id };
+        Some(TracePosition { trace_id: segment.trace_id, span_id, parent_id })
     }
 
     /// The id that a span below it gives as its parent's. A root that is not timed is never sent.
@@ -252,7 +301,7 @@ impl Node {
         // A span that had ended, and that a panicking child only kept open, has not failed.
         let is_unwinding = std::thread::panicking() && !began_in_panic && left_at.is_none();
         // Most spans are not sampled, and their state can simply go when they do.
-        let is_needed = self.start.is_some() || self.may_check_in;
+        let is_needed = self.start.is_some() || self.may_check_in || self.depth == Depth::Request;
         let state =
             if is_needed { std::mem::take(&mut *lock(&self.state)) } else { State::default() };
         (state, left_at, has_failed.load(Relaxed) || is_unwinding)

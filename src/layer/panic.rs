@@ -1,11 +1,11 @@
 //! Reports a panic to the project whose code panicked.
 
 use std::panic::{Location, PanicHookInfo};
-use std::sync::Once;
+use std::sync::{Arc, Once};
 
 use super::current::at_each_layer;
-use super::local;
 use super::place::{Place, StackSource};
+use super::{callers, last_failure, local};
 use crate::client::errors::Raised;
 use crate::client::records::Origin;
 use crate::config::hooks::Hint;
@@ -13,6 +13,7 @@ use crate::context::fields::{Fields, MAX_VALUE};
 use crate::context::report::Report;
 use crate::protocol::event::Mechanism;
 use crate::protocol::exception::Exception;
+use crate::protocol::frame::Frame;
 use crate::protocol::level::Level;
 use crate::protocol::limits::cut_copy;
 use crate::stacktrace::{self, Stack};
@@ -81,18 +82,8 @@ fn send(
     stack: &Stack,
 ) -> Option<()> {
     let frames = stacktrace::resolve(stack);
-    let module = location.and_then(|location| module_of_file(location.file()));
-    let by_stack =
-        || frames.iter().rev().find_map(|frame| place.routing.owner(frame.module.as_deref()?));
-    let by_file = || place.routing.owner(module.as_deref()?);
-    // Without debug information an inlined function has no frame, and only the file tells of it.
-    let has_lines = frames.last().is_some_and(|frame| frame.path.is_some());
-    let home = || {
-        let by_code =
-            if has_lines { by_stack().or_else(by_file) } else { by_file().or_else(by_stack) };
-        let by_span = || place.node?.route.as_ref()?.index_in(place.routing);
-        by_code.or_else(by_span).or_else(|| place.routing.home("", None))
-    };
+    let module = location.map(|it| callers::module_of_file(it.file())).filter(|it| !it.is_empty());
+    let home = || owner(place, &frames, location).or_else(|| place.nearest_open_route());
     let route = place.route(place.pin(None), || None, home)?;
     let client = place.routing.client(route).filter(|client| client.settings.capture_panics)?;
 
@@ -115,23 +106,41 @@ fn send(
         fields: Fields::default(),
         report,
     };
+    place.note_error(client.realm, &raised, false);
+    last_failure::note_panic(place.router, message);
     let hint = Hint { route: &client.name, error: None, metadata: None };
     place.capture(client, raised, &hint, StackSource::Taken(stack)).map(drop)
 }
 
-/// `billing::ledger` for `…/billing-1.2.0/src/ledger.rs`; without a crate's folder, `::ledger`.
-fn module_of_file(file: &str) -> Option<String> {
-    let parts: Vec<&str> = file.strip_suffix(".rs")?.split(['/', '\\']).collect();
-    let src = parts.iter().rposition(|part| *part == "src").map_or(0, |src| src + 1);
-    let folder = src.checked_sub(2).map_or("", |folder| parts[folder]);
-    let is_version = |rest: &str| {
-        rest.starts_with(|c: char| c.is_ascii_digit())
-            && rest.split('-').next().is_some_and(|first| first.contains('.'))
-    };
-    let version =
-        folder.match_indices('-').map(|(at, _)| at).find(|&at| is_version(&folder[at + 1..]));
-    let krate = folder[..version.unwrap_or(folder.len())].replace('-', "_");
-    let modules = parts[src..].iter().filter(|part| !["lib", "main", "mod", ""].contains(*part));
-    let path = modules.fold(krate, |path, module| path + "::" + module);
-    Some(path).filter(|path| !path.is_empty())
+/// The innermost routed crate on the stack, or else the one that holds the panic's file.
+///
+/// A route that is `off` or isolated is passed over if the host's own code lies between it and the
+/// panic: a runtime that polls the host's task, or a library that calls the host's closure.
+fn owner(
+    place: Place<'_>,
+    frames: &[Arc<Frame>],
+    location: Option<&Location<'_>>,
+) -> Option<usize> {
+    let routing = place.routing;
+    let by_file =
+        location.and_then(|it| routing.owner(&callers::locate(it.file(), it.line()).path));
+    // Without debug information an inlined function has no frame, and only the file tells of it.
+    let has_lines = frames.last().is_some_and(|frame| frame.path.is_some());
+    if by_file.is_some() && !has_lines {
+        return by_file;
+    }
+    let mut has_passed_host =
+        !has_lines && location.is_some_and(|it| !stacktrace::is_downloaded(it.file()));
+    for frame in frames.iter().rev() {
+        match frame.module.as_deref().and_then(|module| routing.owner(module)) {
+            Some(route) if has_passed_host && routing.is_closed(route) => {}
+            Some(route) => return Some(route),
+            None => {
+                let is_rust = frame.module.is_some()
+                    || frame.path.as_ref().is_some_and(|it| it.ends_with(".rs"));
+                has_passed_host |= is_rust && !stacktrace::is_dependency(frame);
+            }
+        }
+    }
+    by_file
 }

@@ -5,23 +5,34 @@ use std::sync::Arc;
 use tracing::Metadata;
 use tracing::level_filters::LevelFilter;
 
-use super::node::{Node, Part};
+use super::exchange::{ErrorKind, SentError};
+use super::node::{Depth, Node, Part};
+use super::{callers, thread_scope};
 use crate::client::Client;
 use crate::client::errors::{Raised, Scene};
 use crate::client::request::{Request, Surroundings};
+use crate::client::traces::Segment;
 use crate::config::hooks::Hint;
 use crate::context::fields::Fields;
 use crate::context::role::{Role, Roles};
-use crate::context::store::Store;
+use crate::context::store::{Realm, Store};
+use crate::context::trail::Trail;
+use crate::protocol::attachment::Attachment;
+use crate::protocol::event::Mechanism;
 use crate::protocol::ids::EventId;
+use crate::protocol::level::Level;
+use crate::protocol::span::TracePosition;
 use crate::router::filters::Wants;
-use crate::router::routing::{Placement, Routing};
+use crate::router::routing::{Kind, Placement, Routing};
 use crate::router::shared::Shared;
 use crate::stacktrace::{self, Stack};
 use crate::sys::lock;
+use std::panic::Location;
 
 /// The most bytes of span fields that one error or log inherits; the outermost go first.
 const MAX_SPAN_FIELDS: usize = 64 * 1024;
+/// A longer text is not remembered for comparing errors.
+const MAX_COMPARED_TEXT: usize = 2048;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Place<'a> {
@@ -49,7 +60,7 @@ impl<'a> Place<'a> {
         })
     }
 
-    fn pin_by_name(&self, name: &str) -> Option<Pin> {
+    pub(super) fn pin_by_name(&self, name: &str) -> Option<Pin> {
         if name.trim().eq_ignore_ascii_case("off") {
             return Some(Pin::Off);
         }
@@ -104,24 +115,99 @@ impl<'a> Place<'a> {
 
     #[inline]
     pub(super) fn request(&self) -> Option<&'a Request> {
-        Some(&self.node?.segment.as_ref()?.request)
+        self.node?.request.as_deref()
     }
 
+    /// Where breadcrumbs go: to the request, else to the router.
     #[inline]
-    pub(crate) fn store(&self) -> &'a Store {
-        self.request().map_or_else(|| &self.router.ambient().store, |request| &request.store)
+    pub(super) fn trail_store(&self) -> &'a Store {
+        self.request().map_or_else(|| &*self.router.ambient().store, |request| &request.store)
     }
 
-    /// The client that a call which names no target acts for.
-    pub(crate) fn client(&self) -> Option<&'a Arc<Client>> {
-        self.routing.client(self.route(self.pin(None), || None, || self.enclosing_route())?)
+    /// Lends the store of tags, user and the like: the request's, else this thread's.
+    #[inline]
+    pub(super) fn with_scope<T>(&self, work: impl FnOnce(&Store) -> T) -> T {
+        match self.request() {
+            Some(request) => work(&request.store),
+            None => work(&thread_scope::of_router(&self.router.ambient().store)),
+        }
     }
 
-    /// Whether this place is directly in `span`, and its route wants that span.
-    #[cfg(feature = "tower")]
-    pub(crate) fn follows(&self, span: &tracing::Span) -> bool {
-        let node = self.node.filter(|node| node.part != Part::Hidden);
-        node.zip(span.id()).is_some_and(|(node, id)| node.id == id.into_u64())
+    /// The route of the nearest span that is neither `off` nor isolated, else the default one.
+    pub(super) fn nearest_open_route(&self) -> Option<usize> {
+        let spans = self.node.into_iter().flat_map(|node| node.lineage());
+        let mut routes = spans.filter_map(|node| node.route.as_ref()?.index_in(self.routing));
+        let open =
+            routes.find(|&route| !self.routing.is_closed(route) && !self.routing.inherits(route));
+        open.or_else(|| self.routing.default_route())
+    }
+
+    /// Whom a direct call from `location` acts for: its own crate's route, else the spans around it.
+    pub(super) fn caller(&self, location: &'static Location<'static>) -> Option<Caller<'a>> {
+        let route = match self.pin(None) {
+            Some(Pin::Route(route)) => route,
+            Some(Pin::Off) => return None,
+            None => {
+                let module = callers::of_call(location);
+                let own = self.routing.owner(&module.path);
+                // In a file that also holds an isolated route's code, a call in its span may be either's.
+                let neighbour = module.previous.and_then(|callsite| self.routing.lookup(callsite));
+                if neighbour != own
+                    && neighbour == self.enclosing_route()
+                    && self.node.is_some_and(|it| it.realm() != Realm::SHARED)
+                    && neighbour != self.routing.default_route()
+                {
+                    return None;
+                }
+                let sends =
+                    |route: &usize| matches!(self.routing.routes[*route].kind, Kind::Sends(_));
+                match own.or_else(|| self.nearest_open_route().filter(sends)) {
+                    Some(route) => route,
+                    // Code without a route still speaks for the routed crates that it calls.
+                    None => {
+                        return self
+                            .routing
+                            .is_collecting()
+                            .then_some(Caller { realm: Realm::SHARED, client: None });
+                    }
+                }
+            }
+        };
+        self.routing
+            .client(route)
+            .map(|client| Caller { realm: client.realm, client: Some(client) })
+    }
+
+    /// The route of the code at `location`, if that is `off` or isolated.
+    pub(super) fn closed_route_at(&self, location: &'static Location<'static>) -> Option<usize> {
+        self.routing
+            .owner(&callers::of_call(location).path)
+            .filter(|&route| self.routing.is_closed(route))
+    }
+
+    /// The route of a request made by an HTTP client that was set up at `location`.
+    pub(super) fn route_of_client(&self, location: &'static Location<'static>) -> Option<usize> {
+        self.route(
+            self.pin(None),
+            || None,
+            || self.closed_route_at(location).or_else(|| self.nearest_open_route()),
+        )
+    }
+
+    /// Where in a trace a record for `client` lies.
+    fn position(&self, client: &Client) -> (Option<Arc<Segment>>, TracePosition) {
+        let in_span = self.node.and_then(|node| {
+            Some((Some(node.segment.as_ref()?.current().clone()), node.position()?))
+        });
+        in_span.unwrap_or_else(|| {
+            (
+                None,
+                self.request().map_or_else(
+                    || self.router.ambient().position,
+                    |request| request.position(client),
+                ),
+            )
+        })
     }
 
     /// What `client` may see of the spans and the request around this place.
@@ -140,14 +226,13 @@ impl<'a> Place<'a> {
                 break;
             }
         }
+        let (segment, position) = self.position(client);
         Surroundings {
-            segment: self.node.and_then(|node| node.segment.clone()),
-            position: self
-                .node
-                .and_then(|node| node.position())
-                .unwrap_or_else(|| self.router.ambient().position),
+            segment,
+            is_in_request: self.request().is_some(),
+            position,
             span_fields,
-            scope: self.store().scope(client.realm),
+            scope: self.with_scope(|store| store.scope(client.realm)),
             router_scope: self.router.scope(),
         }
     }
@@ -161,9 +246,39 @@ impl<'a> Place<'a> {
         stack: StackSource<'_>,
     ) -> Option<EventId> {
         let id = client.capture_error(raised, hint, &ErrorScene { place: *self, client, stack })?;
-        self.store().set_last_event(id);
+        self.with_scope(|store| store.with(client.realm, |own| own.last_event = Some(id)));
         Some(id)
     }
+
+    /// Tells the requests around this place of an error, so that middleware does not repeat it.
+    /// One that is then dropped on purpose must not come back that way either.
+    pub(super) fn note_error(&self, realm: Realm, raised: &Raised, is_from_middleware: bool) {
+        let Some(node) = self.node.filter(|_| raised.level >= Level::Error) else { return };
+        let is_in_handler = node.lineage().take(2).any(|node| node.depth != Depth::Inner);
+        let kind = match raised.mechanism {
+            Mechanism::Panic => ErrorKind::Panic,
+            _ if is_from_middleware => ErrorKind::MiddlewareReport,
+            _ if is_in_handler && raised.report.exceptions.is_empty() => ErrorKind::HandlersMessage,
+            _ => ErrorKind::Other,
+        };
+        let exceptions =
+            raised.report.exceptions.iter().map(|exception| exception.message.as_str());
+        let texts = raised.fields.text(Role::Message).into_iter().chain(exceptions);
+        let texts =
+            texts.filter(|text| text.len() <= MAX_COMPARED_TEXT).map(str::to_owned).collect();
+        let error = Arc::new(SentError { realm, kind, texts });
+        for node in node.lineage().filter(|node| node.depth == Depth::Request) {
+            node.with_exchange(|exchange| exchange.note_error(error.clone()));
+        }
+    }
+}
+
+/// Whom a direct call acts for.
+#[derive(Clone, Copy)]
+pub(super) struct Caller<'a> {
+    pub(super) realm: Realm,
+    /// `None` for code that has no route.
+    pub(super) client: Option<&'a Arc<Client>>,
 }
 
 pub(super) enum StackSource<'a> {
@@ -187,8 +302,11 @@ impl Scene for ErrorScene<'_> {
         self.place.surroundings(self.client)
     }
 
-    fn store(&self) -> &Store {
-        self.place.store()
+    fn trail_and_attachments(&self) -> (Trail, Vec<Attachment>) {
+        let realm = self.client.realm;
+        let attachments =
+            self.place.with_scope(|store| store.with(realm, |own| own.attachments.clone()));
+        (self.place.trail_store().with(realm, |own| own.trail.clone()), attachments)
     }
 
     fn stack(&self) -> Stack {

@@ -14,11 +14,14 @@ use super::local::{self, Local};
 use super::node::{Node, Part, State};
 use super::place::Place;
 use crate::client::profiles::{Profiler, Whereabouts};
-use crate::client::traces::{FinishedSpan, status_of};
+use crate::client::traces::{FinishedSpan, Segment, status_of};
 use crate::client::{Client, monitor};
+use crate::context::conventions;
 use crate::context::fields::{Fields, Key};
 use crate::context::role::{Role, Roles};
+use crate::context::store::Realm;
 use crate::protocol::span::{Link, SpanStatus};
+use crate::protocol::time::Timestamp;
 use crate::protocol::value::Value;
 use crate::sys::lock;
 use crate::sys::thread::shielded;
@@ -40,18 +43,16 @@ pub(super) fn act_on(place: Place<'_>, client: &Client, recorded: &Fields) {
 pub(super) fn apply_to_request(place: Place<'_>, client: &Client, fields: &Fields) {
     // Outside any span, a user who is mentioned once would be blamed for all that follows.
     let roles = if place.request().is_some() { Roles::REQUEST } else { Roles::of(&[Role::Flag]) };
-    place.store().edit(client.realm, |scope| scope.apply(fields, roles));
+    place.with_scope(|store| store.edit(client.realm, |scope| scope.apply(fields, roles)));
     for field in fields.iter().filter(|field| field.role == Role::Flag) {
-        note_flag(place, client, field.key(), &field.value());
+        note_flag(place, client.realm, field.key(), &field.value());
     }
 }
 
 /// Sentry shows a span's first boolean flags as its attributes.
-pub(super) fn note_flag(place: Place<'_>, client: &Client, name: &str, value: &Value) {
+pub(super) fn note_flag(place: Place<'_>, realm: Realm, name: &str, value: &Value) {
     const PREFIX: &str = "flag.evaluation.";
-    let is_own = |node: &&Node| {
-        node.start.is_some() && node.client().is_some_and(|owner| owner.realm == client.realm)
-    };
+    let is_own = |node: &&Node| node.start.is_some() && node.realm() == realm;
     let (Some(node), Value::Bool(result)) =
         (place.node.and_then(|node| node.visible()).filter(is_own), value)
     else {
@@ -82,13 +83,16 @@ pub(super) fn on_record(core: &Core, local: &mut Local, id: &Id, values: &Record
     let routing = &*local.view.0;
     let Some(node) = local.recent.get(core.spans.get(), id) else { return };
     node.matches.iter().for_each(|(_, found)| _ = shielded(|| found.record(values)));
-    let Some(client) = node.client().filter(|client| node.part != Part::Hidden && client.is_on())
-    else {
-        return;
+    let client = node.client().filter(|client| node.part != Part::Hidden && client.is_on());
+    let scrubber = match client {
+        Some(client) => &client.scrubber,
+        // Middleware records the status and the error here, whether or not a route wants its span.
+        None if node.part == Part::Hidden && node.may_be_request => &routing.scrubber,
+        None => return,
     };
     let (site, recorded) = (local.sites.get(core, routing, node.metadata), &mut local.scratch);
-    values.record(&mut Capture::new(recorded, site, client, false));
-    client.scrub_for_others(recorded);
+    values.record(&mut Capture::new(recorded, site, scrubber, false));
+    client.inspect(|client| client.scrub_for_others(recorded));
     let mut state = lock(&node.state);
     state.fields.update(recorded);
     if let Some(segment) = node
@@ -99,7 +103,8 @@ pub(super) fn on_record(core: &Core, local: &mut Local, id: &Id, values: &Record
         segment.rename(&state.fields);
     }
     drop(state);
-    act_on(Place { router: &core.router, routing, node: Some(node) }, client, recorded);
+    let place = Place { router: &core.router, routing, node: Some(node) };
+    client.inspect(|client| act_on(place, client, recorded));
 }
 
 pub(super) fn on_follows_from(core: &Core, id: &Id, follows: &Id) {
@@ -147,11 +152,39 @@ pub(super) fn on_close(core: &Arc<Core>, id: &Id) {
 /// Gives back the buffer of its fields, if it took that and is done with it.
 #[inline]
 fn close(core: &Core, node: &Node) -> Option<Fields> {
-    let (State { fields, links, monitor }, left_at, has_failed) = node.close();
-    let segment = node.segment.as_ref()?;
+    let (State { fields, links, monitor, exchange }, left_at, has_failed) = node.close();
+    // A framework may record a failed status and log nothing.
+    if let Some(handlers) = exchange.and_then(|exchange| exchange.handler?.segment)
+        && let Some(status) = conventions::response_status(fields.iter())
+        && handlers.client.counts_as_failure(status)
+    {
+        handlers.fail(status.span_status());
+    }
+    let status = if has_failed { SpanStatus::InternalError } else { SpanStatus::Ok };
+    let state = State { fields, links, monitor, exchange: None };
+    let buffer = node
+        .segment
+        .as_ref()
+        .and_then(|segment| finish(core, node, segment, state, left_at, status));
+    if let Some(request) = node.request.as_ref().filter(|_| node.starts_request) {
+        request.end();
+    }
+    buffer
+}
+
+#[inline]
+fn finish(
+    core: &Core,
+    node: &Node,
+    segment: &Arc<Segment>,
+    state: State,
+    left_at: Option<Timestamp>,
+    status: SpanStatus,
+) -> Option<Fields> {
+    let State { fields, links, monitor, .. } = state;
     let mut buffer = None;
     if let Some((monitor, client)) = monitor.zip(node.client()) {
-        let has_succeeded = status_of(fields.iter(), has_failed) == SpanStatus::Ok;
+        let has_succeeded = status_of(fields.iter(), status) == SpanStatus::Ok;
         client.check_in(&monitor.0, Some((monitor.1.elapsed(), has_succeeded)));
     }
     match (node.start.zip(node.ids), node.part) {
@@ -163,12 +196,19 @@ fn close(core: &Core, node: &Node) -> Option<Fields> {
                 parent_id,
                 start,
                 end,
-                has_failed,
+                status,
                 thread: node.thread,
                 links,
             };
             if part == Part::Root {
-                segment.finish_root(span, fields, core.router.scope());
+                let is_under_middleware = segment.request.is_served()
+                    || node.route.as_ref().is_some_and(|route| route.view.0.has_seen_middleware());
+                segment.finish_root(
+                    span,
+                    fields,
+                    core.router.scope(),
+                    is_under_middleware && !node.starts_request,
+                );
             } else {
                 segment.finish_child(span, &fields, || core.router.scope());
                 buffer = Some(fields);
@@ -178,8 +218,6 @@ fn close(core: &Core, node: &Node) -> Option<Fields> {
         (None, Part::Child) => segment.skip_child(),
         (None, Part::Context | Part::Hidden) => {}
     }
-    if node.starts_request {
-        segment.request.end();
-    }
+
     buffer
 }

@@ -10,6 +10,7 @@ use crate::client::traces::FinishedSpan;
 use crate::context::fields::{Fields, Key};
 use crate::context::role::Role;
 use crate::protocol::ids::SpanId;
+use crate::protocol::span::SpanStatus;
 use crate::protocol::time::Timestamp;
 use crate::router::filters::Wants;
 use crate::sys::host;
@@ -66,7 +67,7 @@ fn add_span(
         parent_id: node.id_for_children(),
         start: Timestamp(end.0.saturating_sub(Timestamp(0).plus(elapsed).0)),
         end,
-        has_failed: false,
+        status: SpanStatus::Ok,
         thread: host::thread_id(),
         links: Vec::new(),
     };

@@ -6,50 +6,59 @@ use std::any::TypeId;
 use tracing::level_filters::LevelFilter;
 use tracing::span::{Attributes, Id, Record};
 use tracing::subscriber::Interest;
-use tracing::{Event, Metadata, Subscriber};
-use tracing_log::NormalizeEvent;
+use tracing::{Dispatch, Event, Metadata, Subscriber};
+
 use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::registry::LookupSpan;
 
-use super::{SentryLayer, current, entered, events, interest, local, opening, spans};
+use super::bridged::LogRecord;
+use super::{SentryLayer, entered, events, interest, local, opening, spans};
 use crate::sys::thread::is_muted;
 
 impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
+    fn on_register_dispatch(&self, dispatch: &Dispatch) {
+        self.core.binding.bind(dispatch);
+    }
+
     fn on_layer(&mut self, subscriber: &mut S) {
         self.voter.join(subscriber);
     }
 
     fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
-        self.voter.as_layer().map_or(Interest::always(), |voter| voter.register_callsite(metadata))
+        self.voter
+            .in_force()
+            .map_or(Interest::sometimes(), |voter| voter.register_callsite(metadata))
     }
 
     fn max_level_hint(&self) -> Option<LevelFilter> {
-        self.voter.as_layer()?.max_level_hint()
+        self.voter.in_force()?.max_level_hint()
     }
 
-    /// Refuses, for every layer, only what our own HTTP client logs: its wire dump shows the key.
+    /// Refuses, for every layer, only what our own HTTP client logs.
     fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
-        interest::note_filter_pass();
+        interest::note_filter_pass(self.core.number);
         !(is_muted() && ["ureq", "rustls"].iter().any(|name| metadata.target().starts_with(name)))
     }
 
     fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
         if !is_muted() {
+            self.core.binding.bind_to_current();
             let work = || {
                 local::with(&self.core, |local| {
                     events::on_event(&self.core, local, event, &context)
                 })
             };
             if interest::disturbs_filters(work) {
-                interest::filter_again(
-                    event.normalized_metadata().as_ref().unwrap_or(event.metadata()),
-                );
+                let record = LogRecord::of(event);
+                let bridged = record.as_ref().map(|record| record.metadata(event));
+                interest::filter_again(bridged.as_ref().unwrap_or(event.metadata()));
             }
         }
     }
 
     fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
         if !is_muted() {
+            self.core.binding.bind_to_current();
             let work = || {
                 local::with(&self.core, |local| {
                     opening::on_new(&self.core, local, attributes, id, &context)
@@ -88,13 +97,8 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
         if id == TypeId::of::<Self>() {
             return Some(std::ptr::from_ref(self).cast());
         }
-        if id == TypeId::of::<current::RollCall>() {
-            // Declining lets the search go on to any other layer of ours.
-            current::answer_roll_call(&self.core);
-            return None;
-        }
         // SAFETY: the voter answers with a pointer into itself, and it lives as long as `self`.
         // This is how a subscriber learns that the layer has a per-layer filter.
-        unsafe { self.voter.as_layer()?.downcast_raw(id) }
+        unsafe { self.voter.to_be_found()?.downcast_raw(id) }.inspect(|_| self.voter.note_found())
     }
 }

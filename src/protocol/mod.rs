@@ -27,6 +27,7 @@ pub(crate) mod outcome;
 ))]
 pub(crate) mod profile;
 pub(crate) mod propagation;
+pub(crate) mod response;
 pub(crate) mod session;
 pub(crate) mod span;
 pub(crate) mod time;

@@ -10,6 +10,7 @@ use tracing::{Level, Metadata};
 use super::Router;
 use super::filters::Wants;
 use super::routing::{Kind, Routing};
+use super::shared::Shared;
 
 /// What would become of a record. It displays as a few lines for a person. See [`Router::explain`].
 #[derive(Clone, Debug)]
@@ -104,7 +105,7 @@ impl Router {
             None => "no entry matches".to_owned(),
         };
         explanation.add("route", format_args!("`{}`, as {rule}", routing.routes[home].name));
-        explanation.follow(&routing, home, &target, level);
+        explanation.follow(&self.shared, &routing, home, &target, level);
         explanation
     }
 }
@@ -114,7 +115,14 @@ impl Explanation {
         self.text += &format!("\n  {label}: {text}");
     }
 
-    fn follow(&mut self, routing: &Routing, home: usize, target: &str, level: Level) {
+    fn follow(
+        &mut self,
+        router: &Shared,
+        routing: &Routing,
+        home: usize,
+        target: &str,
+        level: Level,
+    ) {
         let mut route = home;
         if routing.inherits(home) {
             self.add("inherits", "the route of the span around it; outside any span, the fallback");
@@ -132,9 +140,7 @@ impl Explanation {
                 .add("dropped", "the route is switched off, by `enabled` or the consent switch");
         }
         let wants = |kind| {
-            let fields = FieldSet::new(&[], tracing_core::identify_callsite!(&NO_CALLSITE));
-            let metadata = Metadata::new("", target, level, None, None, None, fields, kind);
-            routing.wants(route, Some(home), &metadata, |_| LevelFilter::OFF)
+            routing.wants(route, Some(home), &probe(target, level, kind), |_| LevelFilter::OFF)
         };
         self.as_event = wants(CallsiteKind::EVENT);
         if !self.as_event.has(Wants::SEEN) {
@@ -142,6 +148,10 @@ impl Explanation {
                 matches!(routing.routes[home].kind, Kind::Inherits(own) if own.has(Wants::SEEN));
             let filter = &routing.routes[if is_guests { home } else { route }].filters.all()[0];
             return self.add("dropped", format_args!("`filter` is `{filter}`"));
+        }
+        if router.is_hidden_by_subscriber(&probe(target, level, CallsiteKind::EVENT)) {
+            self.as_event = Wants::default();
+            return self.add("dropped", hidden_by_filter("it", target, level));
         }
         for (what, wanted, option) in [
             ("error", Wants::ERROR, "event_filter"),
@@ -171,6 +181,21 @@ impl Explanation {
             (.., None) => self.add("span", "no, as `traces_sample_rate` is unset"),
         }
     }
+}
+
+/// Says that the subscriber hides `what`, and how to let it through.
+pub(crate) fn hidden_by_filter(what: &str, target: &str, level: Level) -> String {
+    let level = level.as_str().to_lowercase();
+    format!(
+        "a filter on the subscriber hides {what}; add `{target}={level}` to that filter, or put the \
+         filter on the console layer alone with `fmt::layer().with_filter(..)`"
+    )
+}
+
+/// The metadata of a made-up record, to ask filters about.
+pub(crate) fn probe(target: &str, level: Level, kind: CallsiteKind) -> Metadata<'_> {
+    let fields = FieldSet::new(&[], tracing_core::identify_callsite!(&NO_CALLSITE));
+    Metadata::new("", target, level, None, None, None, fields, kind)
 }
 
 /// Metadata must name a callsite, though no one asks this one anything.

@@ -55,7 +55,7 @@ impl Filters {
         self.0.each_ref().map(|filter| Arc::as_ptr(filter).addr())
     }
 
-    pub(super) fn all(&self) -> &[Arc<Filter>; 6] {
+    pub(crate) fn all(&self) -> &[Arc<Filter>; 6] {
         &self.0
     }
 

@@ -60,7 +60,6 @@ impl Routes for Routing {
     }
 
     fn default_client(&self) -> Option<&Arc<Client>> {
-        let for_everything = self.table.lookup("", None).map(|found| found.route);
-        self.client(for_everything.filter(|&route| !self.inherits(route)).or(self.fallback)?)
+        self.client(self.default_route()?)
     }
 }

@@ -4,20 +4,24 @@
 
 use std::collections::{HashMap, HashSet};
 use std::error::Error;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use tracing::Metadata;
 use tracing::level_filters::LevelFilter;
+use tracing::{Level, Metadata};
 
 use super::filters::{Filters, Wants};
 use super::outlets::Outlets;
 use super::shared::Consent;
 use crate::client::Client;
+use crate::client::errors::covers;
 use crate::config::{Claim, ConfigError, Destination, Filter, Plan, RouterSettings, Table};
 use crate::context::report::sources;
 use crate::context::role::{Role, Roles};
+use crate::context::store::Realm;
 use crate::protocol::ids::EventId;
+use crate::protocol::response::ResponseStatus;
 use crate::scrub::Scrubber;
 
 /// The target under which sqlx reports each finished query.
@@ -27,9 +31,19 @@ pub(crate) const TOWER: &str = "tracing_sentry_router::tower";
 /// The name of the tower client's span. No crate owns it, so it takes its caller's route.
 pub(crate) const OUTGOING_REQUEST: &str = "http.client";
 
+/// The name of the span of a request that our middleware serves.
+pub(crate) const SERVED_REQUEST: &str = "request";
+
+pub(crate) fn is_served_request(metadata: &Metadata<'_>) -> bool {
+    metadata.target() == TOWER && metadata.name() == SERVED_REQUEST
+}
+
 pub(crate) fn is_outgoing_request(metadata: &Metadata<'_>) -> bool {
     metadata.target() == TOWER && metadata.name() == OUTGOING_REQUEST
 }
+
+/// The middleware that is known without any setting.
+const MIDDLEWARE: [&str; 3] = ["tower_http", "tracing_actix_web", TOWER];
 
 pub(crate) struct Routing {
     pub(crate) routes: Vec<Entry>,
@@ -45,14 +59,19 @@ pub(crate) struct Routing {
     /// The routes that send, grouped by their filters.
     filter_groups: Vec<Vec<usize>>,
     has_inherit: bool,
+    /// The shared rules, for the fields of a request's span that no route wants.
+    pub(crate) scrubber: Scrubber,
+    /// Every status that some route counts as a failed request.
+    failed_statuses: Vec<RangeInclusive<u16>>,
+    has_seen_middleware: AtomicBool,
 }
 
 pub(crate) struct Entry {
     pub(crate) name: String,
     pub(crate) kind: Kind,
-    pub(super) targets: Vec<String>,
+    pub(crate) targets: Vec<String>,
     pub(super) is_enabled: bool,
-    pub(super) filters: Filters,
+    pub(crate) filters: Filters,
     is_matched: AtomicBool,
 }
 
@@ -64,7 +83,7 @@ pub(crate) enum Kind {
 }
 
 /// What the table says about a callsite.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Placement {
     /// The table's route, else the fallback.
     pub(crate) home: Option<usize>,
@@ -72,6 +91,13 @@ pub(crate) struct Placement {
     pub(crate) wants: Option<Wants>,
     /// Whether any record from here can matter, wherever it is made.
     pub(crate) is_possible: bool,
+    /// Whether it is a span that keeps its request apart, even if no route wants it.
+    pub(crate) marks_request: bool,
+    /// Whether an entry names it, and not just `*` or one that inherits.
+    pub(crate) has_own_route: bool,
+    pub(crate) is_middleware: bool,
+    /// Whether it is middleware without an entry of its own, whose failures go to the handler.
+    pub(crate) follows_handler: bool,
 }
 
 impl Entry {
@@ -160,7 +186,12 @@ impl Routing {
             .iter()
             .enumerate()
             .flat_map(|(index, plan)| plan.claims.iter().map(move |claim| (*claim, index)));
+        let statuses = plans.iter().flat_map(|plan| &plan.settings.failed_request_status_codes);
+        let failed_statuses: HashSet<_> = statuses.cloned().collect();
         Ok(Self {
+            scrubber: Scrubber::new(&shared),
+            failed_statuses: failed_statuses.into_iter().collect(),
+            has_seen_middleware: AtomicBool::new(!settings.middleware.is_empty()),
             span_filters: span_filters.cloned().collect(),
             max_breadcrumbs: plans
                 .iter()
@@ -213,10 +244,60 @@ impl Routing {
         home.inspect(|&route| self.routes[route].note_match())
     }
 
+    /// Like [`Self::home`], for a question that must not count as a match.
+    pub(crate) fn lookup(&self, metadata: &Metadata<'_>) -> Option<usize> {
+        self.table
+            .lookup(metadata.target(), metadata.module_path())
+            .map(|found| found.route)
+            .or(self.fallback)
+    }
+
+    /// The route for code that no entry names.
+    pub(crate) fn default_route(&self) -> Option<usize> {
+        let for_everything = self.table.lookup("", None).map(|found| found.route);
+        for_everything.filter(|&route| !self.inherits(route)).or(self.fallback)
+    }
+
     /// The route whose entry names this module. Shared dependencies and `*` own no stack frame.
     pub(crate) fn owner(&self, module: &str) -> Option<usize> {
         let found = self.table.lookup(module, None)?;
         (found.entry != "*" && !self.inherits(found.route)).then_some(found.route)
+    }
+
+    /// Whether a route is `off` or isolated, and so must not be given what is not surely its own.
+    pub(crate) fn is_closed(&self, route: usize) -> bool {
+        match &self.routes[route].kind {
+            Kind::Sends(client) => client.realm != Realm::SHARED,
+            Kind::Inherits(_) => false,
+            Kind::Off => true,
+        }
+    }
+
+    /// Whether any route counts this status as a failed request.
+    pub(crate) fn may_be_failure(&self, status: ResponseStatus) -> bool {
+        self.failed_statuses.iter().any(|codes| codes.contains(&status.as_http()))
+    }
+
+    /// Whether the program uses a framework's middleware, whose root spans users may replace.
+    #[inline]
+    pub(crate) fn has_seen_middleware(&self) -> bool {
+        self.has_seen_middleware.load(Ordering::Relaxed)
+    }
+
+    /// The entry of `middleware` that names this record's target or module.
+    fn middleware_of(&self, metadata: &Metadata<'_>) -> Option<&str> {
+        let paths = [Some(metadata.target()), metadata.module_path()];
+        let mut entries = self.settings.middleware.iter().map(String::as_str).chain(MIDDLEWARE);
+        entries.find(|entry| paths.iter().flatten().any(|path| covers(entry, path)))
+    }
+
+    /// The level that `tracing` must let through. tower-http opens a request's span at `debug`.
+    pub(crate) fn level_hint(&self) -> LevelFilter {
+        if self.is_collecting() {
+            self.max_level().max(LevelFilter::DEBUG)
+        } else {
+            LevelFilter::OFF
+        }
     }
 
     /// The route that claims the deepest cause it can.
@@ -289,9 +370,21 @@ impl Routing {
         self.routes[route].filters.decide(guest, metadata, in_scope)
     }
 
+    /// Like [`Self::place`], for a callsite that the program has really used.
+    pub(crate) fn place_used(
+        &self,
+        metadata: &Metadata<'_>,
+        roles: Roles,
+        has_pins: bool,
+    ) -> Placement {
+        let placement = self.place(metadata, roles, has_pins);
+        placement.home.inspect(|&route| self.routes[route].note_match());
+        placement
+    }
+
     /// Works out all that depends on the callsite alone. `roles` are those of its fields.
     pub(crate) fn place(&self, metadata: &Metadata<'_>, roles: Roles, has_pins: bool) -> Placement {
-        let home = self.home(metadata.target(), metadata.module_path());
+        let home = self.lookup(metadata);
         let inherits = home.is_some_and(|home| self.inherits(home));
         // `enabled!` may stand for any record, a query may become a span, and a user or flag is
         // kept whatever its event becomes.
@@ -308,6 +401,25 @@ impl Routing {
         let at_best = |route: usize| self.wants(route, home, metadata, |filter| filter.max_level());
         let is_wanted_at_home =
             home.is_some_and(|home| self.client(home).is_some() && at_best(home).has(uses));
+        let entry = self.table.lookup(metadata.target(), metadata.module_path());
+        let own_entry = entry.map(|found| found.entry).filter(|&entry| entry != "*" && !inherits);
+        let middleware = self.middleware_of(metadata).filter(|_| !is_outgoing_request(metadata));
+        // An entry for the crate around a module of middleware is not one for the middleware itself.
+        let follows_handler = middleware.is_some_and(|middleware| {
+            own_entry.is_none_or(|entry| {
+                !MIDDLEWARE.contains(&middleware)
+                    && covers(entry, middleware)
+                    && !covers(middleware, entry)
+            })
+        });
+        if middleware.is_some_and(|middleware| middleware != TOWER) && !self.has_seen_middleware() {
+            self.has_seen_middleware.store(true, Ordering::Relaxed);
+        }
+        let lowest_root = if middleware.is_some() { Level::DEBUG } else { Level::INFO };
+        let marks_request =
+            metadata.is_span() && *metadata.level() <= lowest_root && self.is_collecting();
+        let reports_failure =
+            follows_handler && !metadata.is_span() && *metadata.level() <= Level::WARN;
         let may_move =
             inherits || has_pins || roles.has(Role::Route) || is_outgoing_request(metadata);
         let may_be_claimed = metadata.is_event() && roles.has_any(Roles::DATA);
@@ -320,12 +432,20 @@ impl Routing {
         let is_possible = is_wanted_at_home
             || may_move && self.distinct_routes().any(|route| at_best(route).has(uses))
             || may_be_claimed && self.may_claim(metadata)
-            || steers && self.is_collecting();
+            || (steers || reports_failure) && self.is_collecting();
         let is_fixed =
             |home: &usize| !inherits && !self.routes[*home].filters.has_span_directives();
         let wants = home
             .filter(is_fixed)
             .map(|route| self.wants(route, home, metadata, |_| LevelFilter::OFF));
-        Placement { home, wants, is_possible }
+        Placement {
+            home,
+            wants,
+            is_possible,
+            marks_request,
+            has_own_route: own_entry.is_some(),
+            is_middleware: middleware.is_some(),
+            follows_handler,
+        }
     }
 }

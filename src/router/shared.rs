@@ -1,10 +1,10 @@
 //! What all clones of a router and its layers share, and how it changes while they run.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
-use tracing_log::AsLog;
+use tracing::Metadata;
 
 use super::exit;
 use super::outlets::Outlets;
@@ -36,11 +36,17 @@ pub(crate) struct Shared {
     are_pins_in_force: AtomicBool,
     pub(super) unknown_names: AtomicU64,
     unknown_name: WarnOnce,
+    /// One for each layer that sends through this router.
+    subscriber_filters: Inherited<Vec<Weak<SubscriberFilter>>>,
 }
+
+/// Tells whether a filter of the subscriber hides a record from a layer.
+pub(crate) type SubscriberFilter = dyn Fn(&Metadata<'_>) -> bool + Send + Sync;
 
 /// The context of what happens outside any span.
 pub(crate) struct Ambient {
-    pub(crate) store: Store,
+    /// Only breadcrumbs are kept here. Each thread has a scope of its own.
+    pub(crate) store: Arc<Store>,
     pub(crate) position: TracePosition,
 }
 
@@ -51,7 +57,7 @@ impl Default for Ambient {
             span_id: SpanId::random(),
             parent_id: None,
         };
-        Self { store: Store::ambient(), position }
+        Self { store: Arc::default(), position }
     }
 }
 
@@ -100,6 +106,7 @@ impl Shared {
             are_pins_in_force: AtomicBool::new(false),
             unknown_names: AtomicU64::new(0),
             unknown_name: WarnOnce::new(),
+            subscriber_filters: Inherited::default(),
         });
         exit::register(&shared.outlets);
         shared.activate(&routing);
@@ -158,9 +165,9 @@ impl Shared {
             tracing_core::callsite::rebuild_interest_cache();
         }
         // The `log` bridge copied the level once, at set-up. Other loggers may want theirs kept.
-        let level = self.routing().max_level().as_log();
-        if level > tracing_log::log::max_level() {
-            tracing_log::log::set_max_level(level);
+        let level = self.routing().max_level().to_string().parse().unwrap_or(log::LevelFilter::Off);
+        if level > log::max_level() {
+            log::set_max_level(level);
         }
     }
 
@@ -190,6 +197,18 @@ impl Shared {
             self.invalidate_callsites();
             self.are_pins_in_force.store(true, Ordering::Release);
         }
+    }
+
+    pub(crate) fn add_subscriber_filter(&self, hides: &Arc<SubscriberFilter>) {
+        let mut filters = self.subscriber_filters.lock();
+        filters.retain(|filter| filter.strong_count() > 0);
+        filters.push(Arc::downgrade(hides));
+    }
+
+    /// Whether the subscriber of any of its layers hides this record.
+    pub(super) fn is_hidden_by_subscriber(&self, metadata: &Metadata<'_>) -> bool {
+        let filters = self.subscriber_filters.lock().clone();
+        filters.iter().filter_map(Weak::upgrade).any(|hides| hides(metadata))
     }
 
     pub(crate) fn note_unknown_name(&self, name: &str) {

@@ -26,6 +26,7 @@ use std::sync::Arc;
 
 pub(crate) use capture::{Stack, capture};
 pub(crate) use images::images;
+pub(crate) use names::{is_dependency, is_downloaded};
 pub(crate) use parse::parse_backtrace;
 pub(crate) use source::source_context;
 

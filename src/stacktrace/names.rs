@@ -5,6 +5,10 @@ use crate::protocol::frame::Frame;
 /// Generic arguments can make a name run to many kilobytes.
 const MAX_NAME_BYTES: usize = 512;
 
+/// Crates that are no one's application, for builds that have names but no paths.
+const RUNTIME_CRATES: &str = "std core alloc test tokio futures futures_util futures_core hyper \
+    hyper_util axum tower tower_http tracing rayon rayon_core";
+
 pub(super) const OWN_CRATE: &str = env!("CARGO_CRATE_NAME");
 
 /// The frame of a demangled `function`.
@@ -34,6 +38,21 @@ pub(super) fn crate_of(module: &str) -> &str {
 
 pub(super) fn is_standard(module: &str) -> bool {
     matches!(crate_of(module), "std" | "core" | "alloc" | "__rustc")
+}
+
+/// Whether a source file is the standard library's, or one that Cargo downloaded.
+pub(crate) fn is_downloaded(path: &str) -> bool {
+    let path = path.replace('\\', "/");
+    let folders = ["/rustc/", "/rustlib/", "/registry/src/", "/git/checkouts/", "/vendor/"];
+    folders.iter().any(|folder| path.contains(folder))
+}
+
+/// Whether a frame is known not to be the application's own code.
+pub(crate) fn is_dependency(frame: &Frame) -> bool {
+    let is_runtime =
+        |module| RUNTIME_CRATES.split_whitespace().any(|name| name == crate_of(module));
+    frame.path.as_deref().is_some_and(is_downloaded)
+        || frame.module.as_deref().is_some_and(is_runtime)
 }
 
 fn module_of(function: &str) -> Option<&str> {

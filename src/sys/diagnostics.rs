@@ -18,8 +18,12 @@ impl WarnOnce {
         Self(AtomicBool::new(false))
     }
 
+    pub(crate) fn is_given(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
     pub(crate) fn warn(&self, message: impl Display) {
-        if !self.0.load(Ordering::Relaxed) && !self.0.swap(true, Ordering::Relaxed) {
+        if !self.is_given() && !self.0.swap(true, Ordering::Relaxed) {
             say(format_args!("warning: {message}"));
         }
     }

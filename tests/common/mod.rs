@@ -1,6 +1,10 @@
 //! Helpers that need the crate under test. Those that do not are in `test-support`.
 #![allow(dead_code, reason = "each test binary uses some of these")]
 
+mod console;
+
+#[allow(unused_imports, reason = "each test binary uses some of these")]
+pub use console::Console;
 use serde_json::Value;
 use test_support::{FakeSentry, PATIENCE};
 use tracing_sentry_router::{Builder, Router, SentryLayer};

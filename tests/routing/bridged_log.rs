@@ -3,8 +3,8 @@ use tracing_sentry_router::Router;
 use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::prelude::*;
 
+use crate::common::Console;
 use crate::common::{crumbs, flush, install, only, shop};
-use crate::other_layers::Console;
 
 #[test]
 fn each_log_record_is_routed_by_its_real_target() {

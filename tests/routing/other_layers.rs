@@ -1,44 +1,11 @@
-use std::io;
-use std::sync::{Arc, Mutex};
-
 use test_support::{FakeSentry, in_own_process};
-use tracing::{Subscriber, debug, error, info, info_span, trace};
+use tracing::{debug, error, info, info_span, trace};
 use tracing_sentry_router::{Router, SentryLayer, set_tag};
 use tracing_subscriber::filter::{LevelFilter, filter_fn};
-use tracing_subscriber::registry::LookupSpan;
+
 use tracing_subscriber::{Layer, fmt, prelude::*, registry};
 
-use crate::common::{app, crumbs, flush, install, only, shop, span_names};
-
-/// What a real `fmt` layer printed.
-#[derive(Clone, Default)]
-pub struct Console(Arc<Mutex<Vec<u8>>>);
-
-impl Console {
-    pub fn layer<S: Subscriber + for<'a> LookupSpan<'a>>(&self) -> impl Layer<S> + use<S> {
-        let console = self.clone();
-        fmt::layer()
-            .without_time()
-            .with_level(false)
-            .with_target(false)
-            .with_ansi(false)
-            .with_writer(move || console.clone())
-    }
-
-    pub fn lines(&self) -> Vec<String> {
-        String::from_utf8_lossy(&self.0.lock().unwrap()).lines().map(str::to_owned).collect()
-    }
-}
-
-impl io::Write for Console {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
+use crate::common::{Console, app, crumbs, flush, install, only, shop, span_names};
 
 /// Logs at four levels under the subscriber that `set_up` installs, with our `filter` at `ours`.
 fn check(ours: &str, set_up: impl FnOnce(SentryLayer, &Console), printed: &[&str], trail: &[&str]) {
@@ -119,7 +86,8 @@ fn a_record_that_no_route_wants_is_not_even_evaluated() {
         install(Router::builder().route("billing", sentry.dsn("billing")));
         let evaluated = || -> u8 { panic!("evaluated") };
         error!(target: "other", value = evaluated());
-        assert!(info_span!(target: "other", "work").is_disabled());
+        assert!(tracing::debug_span!(target: "other", "work").is_disabled());
+        assert!(!info_span!(target: "other", "work").is_disabled(), "it may be a request's root");
         assert!(!info_span!(target: "billing", "work").is_disabled());
     });
 }

@@ -11,7 +11,8 @@ const MAX_ATTACHMENTS: usize = 10;
 impl Client {
     /// Adds a file to those that the request's errors carry, in place of one with the same name.
     pub(crate) fn add_attachment(&self, store: &Store, file: Attachment) {
-        let refused = store.edit_attachments(self.realm, |files| {
+        let refused = store.with(self.realm, |own| {
+            let files = &mut own.attachments;
             files.retain(|earlier| earlier.filename() != file.filename());
             files.push(file);
             self.remove_excess(files)

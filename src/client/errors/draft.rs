@@ -66,9 +66,8 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
-    pub(super) fn new(client: &Client, id: EventId, raised: Raised, scene: &impl Scene) -> Self {
-        let (trail, attachments) =
-            (scene.store().trail(client.realm), scene.store().attachments(client.realm));
+    pub(super) fn new(id: EventId, raised: Raised, scene: &impl Scene) -> Self {
+        let (trail, attachments) = scene.trail_and_attachments();
         let around = scene.surroundings().with_own_user(&raised.fields);
         Self { trail, attachments, ..Self::bare(id, raised, around) }
     }
@@ -126,7 +125,7 @@ impl Draft {
             level: raised.level,
             logger: target.to_string(),
             message: raised.fields.get(Role::Message).map(|field| field.to_text()),
-            transaction: own_segment.map(|segment| segment.name().0),
+            transaction: own_segment.map(|segment| segment.scrubbed_name()),
             fingerprint: raised.fingerprint(),
             exceptions: raised.report.exceptions,
             extra,
@@ -161,6 +160,7 @@ pub(super) fn test_event(client: &Client) -> Event {
         TracePosition { trace_id: TraceId::random(), span_id: SpanId::random(), parent_id: None };
     let around = Surroundings {
         segment: None,
+        is_in_request: false,
         position,
         span_fields: Fields::default(),
         scope: None,

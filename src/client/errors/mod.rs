@@ -15,11 +15,12 @@ use self::draft::Draft;
 pub(crate) use self::draft::Raised;
 use self::job::{Body, ErrorJob};
 pub(super) use self::quota::{Throttle, Window};
+pub(crate) use self::stack::covers;
 use super::request::{Request, Surroundings};
 use super::traces::Segment;
 use super::{Client, run_hooks};
 use crate::config::hooks::Hint;
-use crate::context::store::Store;
+use crate::context::trail::Trail;
 use crate::grouping;
 use crate::protocol::attachment::Attachment;
 use crate::protocol::envelope::{Envelope, Item};
@@ -37,7 +38,7 @@ pub(crate) trait Scene {
     /// `None` outside any span.
     fn request(&self) -> Option<&Request>;
     fn surroundings(&self) -> Surroundings;
-    fn store(&self) -> &Store;
+    fn trail_and_attachments(&self) -> (Trail, Vec<Attachment>);
     fn stack(&self) -> Stack;
 }
 
@@ -114,7 +115,7 @@ impl Client {
             }
         };
         let draft = |raised| {
-            let draft = Draft::new(self, id, raised, scene);
+            let draft = Draft::new(id, raised, scene);
             (draft.around.segment.clone(), draft)
         };
         if !has_hooks || is_panic {

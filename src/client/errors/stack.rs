@@ -10,10 +10,6 @@ use crate::protocol::exception::StackFrame;
 use crate::protocol::frame::Frame;
 use crate::stacktrace::{self, Stack};
 
-/// Crates that are no one's application, for builds that have names but no paths.
-const RUNTIME_CRATES: &str = "std core alloc test tokio futures futures_util futures_core hyper \
-    hyper_util axum tower tower_http tracing rayon rayon_core";
-
 pub(super) fn attach(
     event: &mut Event,
     client: &Client,
@@ -76,22 +72,17 @@ impl Client {
         } else if self.targets.iter().any(|target| target != "*") {
             longest(&self.targets).is_some()
         } else {
-            !is_dependency(frame, module)
+            // The fallback has no targets, so its own code is whatever was not downloaded.
+            !stacktrace::is_dependency(frame)
         })
     }
 }
 
 /// Reads `entry` as the route table does: up to a `::`, or up to a last `*`.
-fn covers(entry: &str, path: &str) -> bool {
+pub(crate) fn covers(entry: &str, path: &str) -> bool {
     let (start, is_family) = entry.strip_suffix('*').map_or((entry, false), |start| (start, true));
-    let rest = path.strip_prefix(start.trim_end_matches("::").replace('-', "_").as_str());
+    let start = start.trim_end_matches("::");
+    let is_same = |(own, other): (u8, u8)| own == other || own == b'-' && other == b'_';
+    let rest = path.get(start.len()..).filter(|_| start.bytes().zip(path.bytes()).all(is_same));
     rest.is_some_and(|rest| is_family || rest.is_empty() || rest.starts_with("::"))
-}
-
-/// The fallback has no targets, so its own code is whatever was not downloaded.
-fn is_dependency(frame: &Frame, module: &str) -> bool {
-    let path = frame.path.as_deref().unwrap_or_default().replace('\\', "/");
-    let folders = ["/rustc/", "/rustlib/", "/registry/src/", "/git/checkouts/", "/vendor/"];
-    folders.iter().any(|folder| path.contains(folder))
-        || RUNTIME_CRATES.split_whitespace().any(|name| covers(name, module))
 }

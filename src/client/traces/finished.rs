@@ -4,9 +4,11 @@ use std::borrow::Cow;
 
 use tracing::Metadata;
 
+use crate::context::conventions;
 use crate::context::fields::{Entries, Field};
 use crate::context::role::{Role, Roles};
 use crate::protocol::ids::{SpanId, TraceId};
+use crate::protocol::response::ResponseStatus;
 use crate::protocol::span::{Link, Span, SpanStatus, TracePosition};
 use crate::protocol::time::Timestamp;
 use crate::protocol::value::Map;
@@ -18,7 +20,8 @@ pub(crate) struct FinishedSpan {
     pub(crate) parent_id: Option<SpanId>,
     pub(crate) start: Timestamp,
     pub(crate) end: Timestamp,
-    pub(crate) has_failed: bool,
+    /// How it ended, unless its fields say otherwise.
+    pub(crate) status: SpanStatus,
     pub(crate) thread: u32,
     pub(crate) links: Vec<Link>,
 }
@@ -29,7 +32,7 @@ impl FinishedSpan {
             position: TracePosition { trace_id, span_id: self.id, parent_id: self.parent_id },
             name: name_of(self.metadata, fields).into_owned(),
             op: op_of(self.metadata, fields),
-            status: status_of(fields, self.has_failed),
+            status: status_of(fields, self.status),
             start: self.start,
             end: self.end.max(self.start),
             data: Map::new(),
@@ -69,9 +72,12 @@ pub(super) fn op_of(metadata: &Metadata<'_>, fields: Entries<'_>) -> String {
         .map_or_else(|| [metadata.target(), "::", metadata.name()].concat(), Field::to_text)
 }
 
-/// A status that was set on purpose wins over an error logged in the span.
-pub(crate) fn status_of(fields: Entries<'_>, has_failed: bool) -> SpanStatus {
-    let stated = find(fields, &[Role::Status, Role::OtelStatus])
-        .and_then(|field| SpanStatus::parse(field.text()?));
-    stated.unwrap_or(if has_failed { SpanStatus::InternalError } else { SpanStatus::Ok })
+/// A status that was set on purpose wins over `observed`, which an error in the span decides.
+pub(crate) fn status_of(fields: Entries<'_>, observed: SpanStatus) -> SpanStatus {
+    let stated = |role| find(fields, &[role]).and_then(|field| SpanStatus::parse(field.text()?));
+    let otel = stated(Role::OtelStatus);
+    // Middleware marks a redirect as an error, and a 500 that has no error value as `OK`.
+    let answered = conventions::response_status(fields).map(ResponseStatus::span_status);
+    let answered = answered.filter(|&status| status != SpanStatus::Ok || otel.is_some());
+    stated(Role::Status).or(answered).or(otel).unwrap_or(observed)
 }

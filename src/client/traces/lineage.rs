@@ -21,8 +21,7 @@ pub(super) struct Lineage {
 }
 
 impl Lineage {
-    pub(super) fn new() -> Self {
-        let (trace_id, sample_rand) = (TraceId::random(), sampling::new_sample_rand());
+    pub(super) fn new((trace_id, sample_rand): (TraceId, f64)) -> Self {
         Self {
             trace_id,
             parent_id: None,
@@ -62,8 +61,10 @@ impl Lineage {
             (Some(_), None) | (None, Some(_)) if settings.strict_trace_continuation => return None,
             _ => {}
         }
-        let mut lineage =
-            Self { trace_id: parent.trace_id, parent_id: Some(parent.span_id), ..Self::new() };
+        let mut lineage = Self {
+            parent_id: Some(parent.span_id),
+            ..Self::new((parent.trace_id, sampling::new_sample_rand()))
+        };
         // An untrusted caller must not pick `sample_rand` either, or it picks the outcome.
         if settings.trust_remote_sampling {
             let is_about_trace =
@@ -82,4 +83,12 @@ impl Lineage {
         }
         Some(lineage)
     }
+}
+
+/// The trace and the parent that these fields name, if `client` would continue them.
+pub(crate) fn continued_trace(
+    client: &Client,
+    fields: &Fields,
+) -> Option<(TraceId, Option<SpanId>)> {
+    Lineage::remote(client, fields).map(|lineage| (lineage.trace_id, lineage.parent_id))
 }

@@ -9,4 +9,6 @@ mod stream;
 mod transaction;
 
 pub(crate) use self::finished::{FinishedSpan, name_of, status_of};
-pub(crate) use self::segment::{Parent, Segment, Start};
+pub(super) use self::lineage::continued_trace;
+pub(super) use self::sampling::new_sample_rand;
+pub(crate) use self::segment::{FinishedSegment, Parent, Segment, Start};

@@ -147,7 +147,7 @@ pub(super) fn sampling_context(
 const STEPS: u64 = 1_000_000;
 
 #[inline]
-pub(super) fn new_sample_rand() -> f64 {
+pub(crate) fn new_sample_rand() -> f64 {
     (random::u64() % STEPS) as f64 / STEPS as f64
 }
 

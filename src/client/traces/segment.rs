@@ -11,15 +11,17 @@ use super::lineage::Lineage;
 use super::sampling::{self, Decision, Fate, Question, Verdict};
 use super::transaction::Children;
 use super::{stream, transaction};
-use crate::client::profiles::{Profiler, SegmentProfile};
+use crate::client::profiles::{FinishedProfile, Profiler, SegmentProfile};
 use crate::client::request::Request;
 use crate::client::{Client, RouterScope};
 use crate::context::fields::Fields;
 use crate::context::role::{Role, Roles};
+use crate::context::scope::Scope;
 use crate::protocol::ids::{SpanId, TraceId};
-use crate::protocol::outcome::{Category, Reason};
+use crate::protocol::outcome::{Category, Quantities, Reason};
 use crate::protocol::propagation::Dsc;
 use crate::protocol::session::Health;
+use crate::protocol::span::SpanStatus;
 use crate::protocol::time::Timestamp;
 use crate::protocol::transaction::NameSource;
 use crate::sys::lock;
@@ -42,6 +44,8 @@ pub(crate) struct Start<'a> {
     pub(crate) fields: &'a Fields,
     pub(crate) parent: Parent<'a>,
     pub(crate) request: Arc<Request>,
+    /// The segment that other middleware began for the same request.
+    pub(crate) replaces: Option<&'a Segment>,
     /// An untimed root only gives the errors in it a trace.
     pub(crate) is_timed: bool,
     pub(crate) forced: Option<bool>,
@@ -65,6 +69,10 @@ pub(crate) struct Segment {
     pub(super) dsc: OnceLock<Dsc>,
     /// The wall clock is read once; later times add the monotonic clock, which cannot step back.
     clock: Option<(Timestamp, Instant)>,
+    /// Set when `ServerLayer` describes the same request. It holds that layer's segment, if any.
+    replacement: OnceLock<Option<Arc<Segment>>>,
+    /// What middleware reported, perhaps after the root had ended.
+    failure: OnceLock<SpanStatus>,
     unsent_spans: AtomicU64,
     state: Mutex<State>,
 }
@@ -78,10 +86,15 @@ struct State {
 impl Segment {
     /// Runs the sampler, so it must be called under no lock.
     pub(crate) fn start(client: &Arc<Client>, start: Start<'_>) -> Self {
-        let Start { metadata, fields, parent, request, is_timed, forced, profiler } = start;
+        let Start { metadata, fields, parent, request, replaces, is_timed, forced, profiler } =
+            start;
+        let first = |fields: Option<&Fields>| {
+            let remote = fields.and_then(|fields| Lineage::remote(client, fields));
+            remote.unwrap_or_else(|| Lineage::new(request.trace_for_segment()))
+        };
         let (lineage, is_crossing) = match parent {
-            Parent::None => (Lineage::new(), false),
-            Parent::Remote => (Lineage::remote(client, fields).unwrap_or_else(Lineage::new), false),
+            Parent::None => (first(request.incoming.get()), false),
+            Parent::Remote => (first(Some(fields)), false),
             Parent::Local(segment, span) => (
                 Lineage::local(client, segment, span),
                 !segment.client.destination.is_same(&client.destination),
@@ -118,7 +131,8 @@ impl Segment {
             client: client.clone(),
             request,
             trace_id,
-            root_id: SpanId::random(),
+            // Spans that are open in the replaced segment name its root as their parent.
+            root_id: replaces.map_or_else(SpanId::random, |replaced| replaced.root_id),
             parent_id,
             is_timed,
             metadata,
@@ -128,11 +142,44 @@ impl Segment {
             dsc: dsc.map_or_else(OnceLock::new, OnceLock::from),
             clock,
             profile: profile.unwrap_or_default(),
+            replacement: OnceLock::new(),
+            failure: OnceLock::new(),
             unsent_spans: AtomicU64::new(0),
             state: Mutex::default(),
         };
         segment.rename(fields);
         segment
+    }
+
+    /// Gives way to `replacement`, which gets its spans, so that a request is one transaction.
+    pub(crate) fn give_way_to(&self, replacement: Option<&Arc<Self>>) {
+        if self.replacement.set(replacement.cloned()).is_ok()
+            && let Some(heir) = self.heir()
+        {
+            let children = std::mem::take(&mut lock(&self.state).children);
+            lock(&heir.state).children = children;
+        }
+    }
+
+    /// The replacement, if it is sent to the same project.
+    fn heir(&self) -> Option<&Arc<Self>> {
+        let replacement = self.replacement.get()?.as_ref()?;
+        Some(replacement).filter(|it| it.is_recording() && it.takes_spans_of(&self.client))
+    }
+
+    /// The segment that stands for its request now: itself, unless it was replaced.
+    pub(crate) fn current(self: &Arc<Self>) -> &Arc<Self> {
+        match self.replacement.get() {
+            Some(Some(replacement)) if replacement.client.realm == self.client.realm => {
+                replacement.current()
+            }
+            _ => self,
+        }
+    }
+
+    /// Fails its transaction, unless that has been sent.
+    pub(crate) fn fail(&self, status: SpanStatus) {
+        let _ = self.failure.set(status);
     }
 
     /// Whether a span of `client`'s route belongs in it, and not in a transaction of its own.
@@ -194,6 +241,13 @@ impl Segment {
         name.unwrap_or_else(|| (self.metadata.name().to_owned(), NameSource::Component))
     }
 
+    /// Its name as another project may show it.
+    pub(crate) fn scrubbed_name(&self) -> String {
+        let mut name = self.name().0;
+        self.client.scrubber.text(&mut name);
+        name
+    }
+
     /// Counts a child span that ended while this segment was not recording.
     #[inline]
     pub(crate) fn skip_child(&self) {
@@ -207,7 +261,9 @@ impl Segment {
     /// Counts the root of a segment that was not recording.
     #[inline]
     pub(crate) fn skip_root(&self) {
-        if let Fate::Dropped(reason) = self.verdict.fate {
+        if let Fate::Dropped(reason) = self.verdict.fate
+            && self.replacement.get().is_none()
+        {
             self.count_dropped(
                 reason,
                 Category::Span,
@@ -234,27 +290,74 @@ impl Segment {
         fields: &Fields,
         router_scope: impl FnOnce() -> RouterScope,
     ) {
-        if self.client.streams() {
-            stream::send(self, span, fields.clone(), router_scope());
+        if self.replacement.get().is_some() {
+            match self.heir() {
+                Some(heir) => heir.finish_child(span, fields, router_scope),
+                None => self.count_dropped(Reason::SampleRate, Category::Span, 1),
+            }
+        } else if self.client.streams() {
+            let scope = self.request.store.scope(self.client.realm);
+            stream::send(self, span, fields.clone(), scope, router_scope());
         } else if !lock(&self.state).children.push(span, fields) {
             self.count_dropped(Reason::BufferOverflow, Category::Span, 1);
         }
     }
 
-    /// `tracing` closes a span after all of its children, so the transaction is complete.
+    /// `tracing` closes a span after all of its children, so the transaction is complete. If
+    /// `waits`, it is held until the request ends.
     pub(crate) fn finish_root(
         self: &Arc<Self>,
         root: FinishedSpan,
         fields: Fields,
         router_scope: RouterScope,
+        waits: bool,
     ) {
         let profile = self.profile.finish();
+        if self.replacement.get().is_some() || !self.client.is_on() {
+            return;
+        }
+        let scope = self.request.store.scope(self.client.realm);
+        let finished =
+            FinishedSegment { segment: self.clone(), root, fields, profile, scope, router_scope };
+        if waits { self.request.hold(&self.client.destination, finished) } else { finished.send() }
+    }
+}
+
+/// A segment whose root has ended.
+pub(crate) struct FinishedSegment {
+    pub(super) segment: Arc<Segment>,
+    pub(super) root: FinishedSpan,
+    pub(super) fields: Fields,
+    pub(super) profile: FinishedProfile,
+    pub(super) scope: Option<Arc<Scope>>,
+    pub(super) router_scope: RouterScope,
+}
+
+impl FinishedSegment {
+    pub(crate) fn size(&self) -> usize {
+        size_of::<Self>()
+            + size_of::<Segment>()
+            + self.fields.bytes().len()
+            + lock(&self.segment.state).children.size()
+            + self.profile.size().unwrap_or(0)
+            + self.scope.as_ref().map_or(0, |scope| scope.size())
+    }
+
+    pub(crate) fn quantities(&self) -> Quantities {
+        match self.segment.client.streams() {
+            true => vec![(Category::Span, 1)],
+            false => transaction::quantities(lock(&self.segment.state).children.len()),
+        }
+    }
+
+    pub(crate) fn send(mut self) {
+        self.root.status = self.segment.failure.get().copied().unwrap_or(self.root.status);
         // Only a transaction can carry the profile of a launch.
-        if self.client.streams() && profile.size().is_none() {
-            stream::send(self, root, fields, router_scope);
-        } else if self.client.is_on() {
-            let children = std::mem::take(&mut lock(&self.state).children);
-            transaction::send(self, root, fields, children, profile, router_scope);
+        if self.segment.client.streams() && self.profile.size().is_none() {
+            stream::send(&self.segment, self.root, self.fields, self.scope, self.router_scope);
+        } else {
+            let children = std::mem::take(&mut lock(&self.segment.state).children);
+            transaction::send(self, children);
         }
     }
 }

@@ -26,13 +26,13 @@ pub(super) fn send(
     segment: &Arc<Segment>,
     span: FinishedSpan,
     fields: Fields,
+    scope: Option<Arc<Scope>>,
     router_scope: RouterScope,
 ) {
     let client = &segment.client;
     if client.destination.is_limited(Category::Span) {
         segment.count_dropped(Reason::RateLimitBackoff, Category::Span, 1);
     } else if client.is_on() {
-        let scope = segment.request.store.scope(client.realm);
         let profiler_id = segment.profile.profiler_id();
         let entry = StreamedSpan {
             segment: segment.clone(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::dsc;
 use super::finished::FinishedSpan;
-use super::segment::Segment;
+use super::segment::{FinishedSegment, Segment};
 use crate::client::destination::all_dropped;
 use crate::client::profiles::FinishedProfile;
 use crate::client::{Client, RouterScope, add_host_contexts, run_hooks};
@@ -29,6 +29,14 @@ pub(super) struct Children {
 }
 
 impl Children {
+    pub(super) fn len(&self) -> usize {
+        self.spans.len()
+    }
+
+    pub(super) fn size(&self) -> usize {
+        self.spans.capacity() * size_of::<(FinishedSpan, usize)>() + self.fields.capacity()
+    }
+
     /// Returns false if there is no room.
     #[inline]
     pub(super) fn push(&mut self, span: FinishedSpan, fields: &Fields) -> bool {
@@ -47,15 +55,8 @@ impl Children {
     }
 }
 
-pub(super) fn send(
-    segment: &Arc<Segment>,
-    root: FinishedSpan,
-    fields: Fields,
-    children: Children,
-    profile: FinishedProfile,
-    router_scope: RouterScope,
-) {
-    let scope = segment.request.store.scope(segment.client.realm);
+pub(super) fn send(finished: FinishedSegment, children: Children) {
+    let FinishedSegment { segment, root, fields, profile, scope, router_scope } = finished;
     let job = TransactionJob {
         segment: segment.clone(),
         root,
@@ -78,7 +79,7 @@ struct TransactionJob {
     router_scope: RouterScope,
 }
 
-fn quantities(children: usize) -> Quantities {
+pub(super) fn quantities(children: usize) -> Quantities {
     vec![(Category::Transaction, 1), (Category::Span, children as u64 + 1)]
 }
 
@@ -144,12 +145,10 @@ impl Job for TransactionJob {
     }
 
     fn size(&self) -> usize {
-        let spans = self.children.spans.capacity() * size_of::<(FinishedSpan, usize)>();
-        let fields = self.fields.bytes().len() + self.children.fields.capacity();
         size_of::<Self>()
             + size_of::<Segment>()
-            + spans
-            + fields
+            + self.children.size()
+            + self.fields.bytes().len()
             + self.profile.size().unwrap_or(0)
             + self.scope.as_ref().map_or(0, |scope| scope.size())
     }

@@ -203,6 +203,10 @@ macro_rules! router_options { ($declare:ident) => { $declare! {
         shutdown_timeout(duration): Duration = "2s" => from units::duration;
         /// Sets whether returning from `main` or `process::exit` flushes by itself, on Unix.
         flush_on_exit(bool): bool = "true" => from read::boolean;
+        /// Names further crates or modules that are middleware. An error that they log goes to the
+        /// route of the request's handler, as those of tower-http and tracing-actix-web do. Every
+        /// call and source adds to the list.
+        middleware(list): Vec<String> => add read::more_words;
         /// Sets whether the client explains on stderr what it is doing.
         debug(bool): bool = "false" => from read::boolean;
         /// Copies everything to Spotlight, Sentry's local viewer. Takes `true` for

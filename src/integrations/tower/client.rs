@@ -1,27 +1,37 @@
 //! A span and trace headers for each request that is made.
 
+use std::panic::Location;
 use std::task::{Context, Poll};
 
 use http::{HeaderMap, HeaderValue, Request, Response};
 use tower_layer::Layer;
 use tower_service::Service;
-use tracing::field::Empty;
 
 use super::request;
-use super::response::{Exchange, ResponseFuture};
-use crate::TraceHeaders;
-use crate::router::routing::{OUTGOING_REQUEST, TOWER};
+use super::response::ResponseFuture;
+use crate::layer::headers::TraceHeaders;
+use crate::layer::http_span::HttpSpan;
 
 /// Makes each outgoing request an `http.client` span and a breadcrumb in the caller's project, and
 /// adds the trace headers where `trace_propagation_targets` allows.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct ClientLayer {}
+#[derive(Clone, Debug)]
+pub struct ClientLayer {
+    /// Where it was made. Only an isolated crate's own client sends to that crate's project.
+    made_at: &'static Location<'static>,
+}
 
 impl ClientLayer {
     /// The layer. It takes its options from the caller's route.
+    #[track_caller]
     pub fn new() -> Self {
-        Self::default()
+        Self { made_at: Location::caller() }
+    }
+}
+
+impl Default for ClientLayer {
+    #[track_caller]
+    fn default() -> Self {
+        Self::new()
     }
 }
 
@@ -29,13 +39,16 @@ impl<S> Layer<S> for ClientLayer {
     type Service = ClientService<S>;
 
     fn layer(&self, inner: S) -> ClientService<S> {
-        ClientService(inner)
+        ClientService { inner, made_at: self.made_at }
     }
 }
 
 /// The service that [`ClientLayer`] makes.
 #[derive(Clone, Debug)]
-pub struct ClientService<S>(S);
+pub struct ClientService<S> {
+    inner: S,
+    made_at: &'static Location<'static>,
+}
 
 impl<S, In, Out> Service<Request<In>> for ClientService<S>
 where
@@ -46,26 +59,17 @@ where
     type Future = ResponseFuture<S::Future>;
 
     fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.0.poll_ready(context)
+        self.inner.poll_ready(context)
     }
 
     fn call(&mut self, mut request: Request<In>) -> Self::Future {
-        let (method, url) = (request.method().clone(), request::url(&request));
-        let span = tracing::info_span!(
-            target: TOWER,
-            OUTGOING_REQUEST,
-            sentry.name = format_args!("{method} {url}"),
-            sentry.source = "url",
-            sentry.op = "http.client",
-            sentry.status = Empty,
-            http.request.method = method.as_str(),
-            http.response.status_code = Empty,
-        );
-        let inner = span.in_scope(|| {
+        let url = request::url(&request).concat();
+        let span = HttpSpan::call(request.method().as_str(), url.clone(), self.made_at);
+        let inner = span.span().in_scope(|| {
             add_headers(request.headers_mut(), &TraceHeaders::for_url(&url));
-            self.0.call(request)
+            self.inner.call(request)
         });
-        ResponseFuture::new(inner, span, Exchange::Made { method, url })
+        ResponseFuture::new(inner, span)
     }
 }
 

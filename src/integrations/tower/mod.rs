@@ -10,7 +10,7 @@
 //! ```
 
 mod client;
-mod error_watch;
+mod grpc;
 mod request;
 mod response;
 mod server;

@@ -1,75 +1,30 @@
-//! Describes a request without its secrets. No one chose to send these values, so a key only has
-//! to contain a suspect word.
+//! Reads the parts of an `http::Request` that a span shows.
 
 use http::Request;
-use http::header::{COOKIE, HOST, HeaderName};
+use http::header::{CONTENT_TYPE, HOST, HeaderMap};
 
-use crate::client::Client;
-use crate::context::store::Realm;
-use crate::protocol::limits::cut_copy;
-use crate::protocol::propagation::percent_decode;
-use crate::protocol::value::Map;
-use crate::scrub::FILTERED;
+use crate::context::http_request::HttpRequest;
 
-const SECRET: &str = "auth token secret password passwd pwd key jwt bearer sso saml csrf xsrf \
-    credentials session sid identity signature";
-const PERSONAL: &str = "forwarded -ip remote- via -user";
-const MAX_HEADERS: usize = 40;
-
-/// The URL without credentials or query.
-pub(super) fn url<B>(request: &Request<B>) -> String {
+/// The pieces of the URL, without credentials or query. If no host is known it is the path alone.
+pub(super) fn url<B>(request: &Request<B>) -> [&str; 4] {
     let uri = request.uri();
-    let authority = uri
-        .authority()
-        .map(|it| it.as_str())
-        .or_else(|| request.headers().get(HOST)?.to_str().ok());
-    let host = authority
-        .and_then(|it| it.rsplit('@').next())
-        .and_then(|it| it.split(['/', '?', '#']).next());
-    format!(
-        "{}://{}{}",
-        uri.scheme_str().unwrap_or("http"),
-        host.unwrap_or("localhost"),
-        uri.path()
-    )
+    let from_header = || request.headers().get(HOST)?.to_str().ok();
+    let authority = uri.authority().map(|it| it.as_str()).or_else(from_header);
+    match authority.and_then(|it| it.rsplit('@').next()?.split(['/', '?', '#']).next()) {
+        Some(host) => [uri.scheme_str().unwrap_or("http"), "://", host, uri.path()],
+        None => ["", "", "", uri.path()],
+    }
 }
 
-/// The event's `request`. It has no cookies and no body.
-pub(super) fn describe<B>(request: &Request<B>, client: &Client) -> Map {
-    let send_default_pii = client.settings.send_default_pii;
-    let shown = |key: &str, value: &str| {
-        let key = key.to_ascii_lowercase();
-        let mut words =
-            SECRET.split_whitespace().chain(PERSONAL.split(' ').filter(|_| !send_default_pii));
-        if words.any(|word| key.contains(word)) {
-            FILTERED.to_owned()
-        } else {
-            cut_copy(value, 512)
-        }
-    };
-    // An isolated route has a sampling context of its own, and must not read the caller's here.
-    let is_sent =
-        |name: &HeaderName| name != COOKIE && (name != "baggage" || client.realm == Realm::SHARED);
-    let headers = request.headers().iter().filter(|(name, _)| is_sent(name)).take(MAX_HEADERS);
-    let headers = headers.map(|(name, value)| {
-        let value = String::from_utf8_lossy(value.as_bytes());
-        // A referrer's query is as likely to hold a secret as this request's.
-        let value =
-            if name == "referer" { value.split('?').next().unwrap_or_default() } else { &value };
-        (cut_copy(name.as_str(), 100), shown(name.as_str(), value))
-    });
-    let mut described = Map::from([
-        ("method".to_owned(), request.method().as_str().into()),
-        ("url".to_owned(), url(request).into()),
-        ("headers".to_owned(), headers.collect()),
-    ]);
-    if let Some(query) = request.uri().query().filter(|query| !query.is_empty()) {
-        let pair = |pair: &str| match pair.split_once('=') {
-            Some((key, value)) => format!("{key}={}", shown(&percent_decode(key), value)),
-            None => pair.to_owned(),
-        };
-        let pairs: Vec<_> = query.split('&').take(MAX_HEADERS).map(pair).collect();
-        described.insert("query_string".to_owned(), pairs.join("&").into());
-    }
-    described
+pub(super) fn head<B>(request: &Request<B>) -> HttpRequest {
+    let headers = request.headers().iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
+    let query = request.uri().query().unwrap_or_default();
+    HttpRequest::new(request.method().as_str(), &url(request), query, headers)
+}
+
+pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
+    // gRPC-Web has its status in the body, where we do not look.
+    let kind =
+        headers.get(CONTENT_TYPE).and_then(|it| it.as_bytes().strip_prefix(b"application/grpc"));
+    kind.is_some_and(|rest| !rest.starts_with(b"-"))
 }

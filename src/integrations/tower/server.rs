@@ -6,14 +6,11 @@ use std::task::{Context, Poll};
 use http::{Request, Response};
 use tower_layer::Layer;
 use tower_service::Service;
-use tracing::field::Empty;
 
-use super::error_watch::ErrorWatch;
 use super::request;
-use super::response::{Exchange, ResponseFuture};
-use crate::TraceHeaders;
-use crate::layer::current::at_each_layer;
-use crate::router::routing::TOWER;
+use super::response::ResponseFuture;
+use crate::layer::headers::TraceHeaders;
+use crate::layer::http_span::{HttpSpan, IncomingRequest};
 
 /// Makes each request a transaction that continues the caller's trace, and gives its errors the
 /// request's URL and headers, scrubbed.
@@ -78,43 +75,18 @@ where
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
-        let pattern = pattern_of(&request);
-        let (method, path) = (request.method(), request.uri().path());
-        let trace = TraceHeaders::from_pairs(request.headers());
-        let route = self.layer.route_of(path);
-        macro_rules! request_span {
-            ($level:ident) => {
-                tracing::span!(
-                    target: TOWER,
-                    tracing::Level::$level,
-                    "request",
-                    sentry.name = format_args!("{method} {}", pattern.unwrap_or(path)),
-                    sentry.source = if pattern.is_some() { "route" } else { "url" },
-                    sentry.op = "http.server",
-                    sentry.route = route,
-                    sentry.trace = trace.sentry_trace(),
-                    sentry.baggage = trace.baggage(),
-                    sentry.status = Empty,
-                    http.request.method = method.as_str(),
-                    http.response.status_code = Empty,
-                )
-            };
-        }
-        // A choice of route, and above all `off`, must hold under a filter that hides `info`.
-        let span = if route.is_some() { request_span!(ERROR) } else { request_span!(INFO) };
-        // Raw paths hold ids, and would make an issue of each.
-        let endpoint = format!("{method} {}", pattern.unwrap_or("request"));
-        let (inner, errors) = span.in_scope(|| {
-            let followed = at_each_layer(|place| {
-                let client = place.client().filter(|_| place.follows(&span))?;
-                let described = request::describe(&request, client);
-                place.store().edit(client.realm, |scope| scope.request = described);
-                Some(())
-            });
-            let mut errors = ErrorWatch::new(followed.is_some());
-            (errors.during(|| self.inner.call(request)), errors)
+        let path = request.uri().path();
+        // A gRPC path is the method's name, and holds no ids.
+        let is_grpc = request::is_grpc(request.headers());
+        let span = HttpSpan::serve(IncomingRequest {
+            method: request.method().as_str(),
+            path,
+            pattern: if is_grpc { Some(path) } else { pattern_of(&request) },
+            route: self.layer.route_of(path),
+            trace: TraceHeaders::from_pairs(request.headers()),
+            head: request::head(&request),
         });
-        ResponseFuture::new(inner, span, Exchange::Served { endpoint, errors })
+        ResponseFuture::new(span.span().in_scope(|| self.inner.call(request)), span)
     }
 }
 

@@ -8,10 +8,13 @@ use tracing_core::callsite::DefaultCallsite;
 
 use super::ownership::{Owned, Owners};
 use super::transaction::{MAX_PROFILE_TIME, Recording, SegmentProfile};
+use crate::client::request::Request;
 use crate::client::traces::{FinishedSpan, Parent, Segment, Start};
 use crate::client::{Client, RouterScope};
 use crate::context::fields::{Fields, Key};
 use crate::context::role::Role;
+use crate::context::store::Store;
+use crate::protocol::span::SpanStatus;
 use crate::protocol::time::Timestamp;
 use crate::sys::{host, lock};
 
@@ -100,7 +103,8 @@ impl Launch {
             metadata: &METADATA,
             fields: &fields,
             parent: head.map_or(Parent::None, |head| Parent::Local(head, Some(head.root_id))),
-            request: Arc::default(),
+            request: Arc::new(Request::new(Store::default())),
+            replaces: None,
             is_timed: true,
             forced: Some(true),
             profiler: None,
@@ -115,11 +119,11 @@ impl Launch {
                 parent_id: segment.parent_id,
                 start: self.start,
                 end,
-                has_failed: false,
+                status: SpanStatus::Ok,
                 thread: self.thread,
                 links: Vec::new(),
             };
-            segment.finish_root(root, fields, scope);
+            segment.finish_root(root, fields, scope, false);
         } else {
             segment.skip_root();
         }

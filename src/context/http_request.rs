@@ -1,0 +1,87 @@
+//! The head of an HTTP request that is being served.
+//!
+//! Most requests send nothing to Sentry, so the head is only copied into one buffer here. It is
+//! scrubbed and turned into maps in the background, for each event that shows it.
+
+use crate::protocol::limits::{cut_copy, prefix};
+use crate::protocol::propagation::percent_decode;
+use crate::protocol::value::Map;
+use crate::scrub::FILTERED;
+
+const SECRET: &str = "auth token secret password passwd pwd key jwt bearer sso saml csrf xsrf \
+    credentials session sid identity signature";
+const PERSONAL: &str = "forwarded -ip remote- via -user";
+const MAX_HEADERS: usize = 40;
+const MAX_VALUE_BYTES: usize = 2048;
+const MAX_QUERY_BYTES: usize = 8192;
+
+/// The method, the URL and the query, and then each header's name and value, one to a line. None of
+/// them can hold a line break.
+#[derive(Debug)]
+pub(crate) struct HttpRequest(Vec<u8>);
+
+impl HttpRequest {
+    /// `url` comes in pieces, and has neither credentials nor a query. Cookies are not even copied.
+    #[cfg(feature = "tower")]
+    pub(crate) fn new<'a>(
+        method: &str,
+        url: &[&str],
+        query: &str,
+        headers: impl Iterator<Item = (&'a str, &'a [u8])>,
+    ) -> Self {
+        let mut lines = Vec::with_capacity(1000);
+        lines.extend_from_slice(prefix(method, MAX_VALUE_BYTES).as_bytes());
+        lines.push(b'\n');
+        for piece in url {
+            lines.extend_from_slice(prefix(piece, MAX_VALUE_BYTES).as_bytes());
+        }
+        lines.push(b'\n');
+        lines.extend_from_slice(prefix(query, MAX_QUERY_BYTES).as_bytes());
+        for (name, value) in headers.filter(|(name, _)| *name != "cookie").take(MAX_HEADERS) {
+            for text in [name.as_bytes(), value] {
+                lines.push(b'\n');
+                lines.extend_from_slice(&text[..text.len().min(MAX_VALUE_BYTES)]);
+            }
+        }
+        Self(lines)
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.0.capacity()
+    }
+
+    /// An event's `request`. No one chose to send these values, so a key only has to contain a
+    /// suspect word. An isolated route must not read the caller's sampling context in `baggage`.
+    pub(crate) fn describe(&self, send_default_pii: bool, shows_baggage: bool) -> Map {
+        let shown = |key: &str, value: &str| {
+            let key = key.to_ascii_lowercase();
+            let personal = PERSONAL.split(' ').filter(|_| !send_default_pii);
+            let is_secret = SECRET.split_whitespace().chain(personal).any(|it| key.contains(it));
+            if is_secret { FILTERED.to_owned() } else { cut_copy(value, 512) }
+        };
+        let text = String::from_utf8_lossy(&self.0);
+        let mut lines = text.split('\n');
+        let [method, url, query] = [(); 3].map(|()| lines.next().unwrap_or_default());
+        let headers = std::iter::from_fn(|| lines.next().zip(lines.next()))
+            .filter(|(name, _)| shows_baggage || *name != "baggage")
+            .map(|(name, value)| {
+                // A referrer's query is as likely to hold a secret as this request's.
+                let end = value.find('?').filter(|_| name == "referer").unwrap_or(value.len());
+                (cut_copy(name, 100), shown(name, &value[..end]))
+            });
+        let mut described = Map::from([
+            ("method".to_owned(), method.into()),
+            ("url".to_owned(), url.into()),
+            ("headers".to_owned(), headers.collect()),
+        ]);
+        if !query.is_empty() {
+            let pair = |pair: &str| match pair.split_once('=') {
+                Some((key, value)) => format!("{key}={}", shown(&percent_decode(key), value)),
+                None => pair.to_owned(),
+            };
+            let pairs: Vec<_> = query.split('&').take(MAX_HEADERS).map(pair).collect();
+            described.insert("query_string".to_owned(), pairs.join("&").into());
+        }
+        described
+    }
+}

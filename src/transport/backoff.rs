@@ -1,7 +1,7 @@
 //! Paces a project's requests while its server cannot be reached.
 //!
 //! The pause belongs to the project, not to an envelope: during an outage one request at a time
-//! tests the way, and the rest of the queue keeps its retries.
+//! tries the server, and the rest of the queue keeps its retries.
 
 use std::time::{Duration, Instant};
 
@@ -15,22 +15,22 @@ const ROUNDS_OF_AN_OUTAGE: u32 = 3;
 
 /// Why a request was allowed to start.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Turn {
+pub(super) enum AttemptKind {
     /// Nothing was wrong.
-    Ordinary,
+    Normal,
     /// The pause was over.
     Retry,
     /// A flush cut the pause short. It neither uses up a retry nor lengthens the next pause.
-    Hurried,
+    Early,
 }
 
 #[derive(Default)]
 pub(super) struct Backoff {
-    trouble: Option<Trouble>,
+    failures: Option<Failures>,
     is_retrying: bool,
 }
 
-struct Trouble {
+struct Failures {
     rounds: u32,
     last_failure: Instant,
     due: Instant,
@@ -38,58 +38,58 @@ struct Trouble {
 
 impl Backoff {
     pub(super) fn is_failing(&self) -> bool {
-        self.trouble.is_some()
+        self.failures.is_some()
     }
 
     pub(super) fn is_outage(&self) -> bool {
-        self.trouble.as_ref().is_some_and(|trouble| trouble.rounds >= ROUNDS_OF_AN_OUTAGE)
+        self.failures.as_ref().is_some_and(|failures| failures.rounds >= ROUNDS_OF_AN_OUTAGE)
     }
 
     /// Whether an envelope with this many retries would have been given up by now.
     pub(super) fn has_outlasted(&self, retries: u32) -> bool {
-        self.is_outage() && self.trouble.as_ref().is_some_and(|trouble| trouble.rounds > retries)
+        self.is_outage() && self.failures.as_ref().is_some_and(|failures| failures.rounds > retries)
     }
 
     /// Allows a request, or says how long to wait before asking again.
-    pub(super) fn take_turn(
+    pub(super) fn begin_attempt(
         &mut self,
         now: Instant,
         flush_began: Option<Instant>,
-    ) -> Result<Turn, Duration> {
-        let Some(trouble) = &self.trouble else { return Ok(Turn::Ordinary) };
+    ) -> Result<AttemptKind, Duration> {
+        let Some(failures) = &self.failures else { return Ok(AttemptKind::Normal) };
         if self.is_retrying {
             return Err(LONGEST_PAUSE);
         }
-        let start = flush_began.map_or(trouble.due, |began| {
-            let waited = trouble.last_failure.saturating_duration_since(began);
+        let start = flush_began.map_or(failures.due, |began| {
+            let waited = failures.last_failure.saturating_duration_since(began);
             let pause = (waited / 4).clamp(FIRST_PAUSE, LONGEST_PAUSE_IN_FLUSH);
-            trouble.due.min(trouble.last_failure + pause)
+            failures.due.min(failures.last_failure + pause)
         });
         if now < start {
             return Err(start - now);
         }
         self.is_retrying = true;
-        Ok(if now < trouble.due { Turn::Hurried } else { Turn::Retry })
+        Ok(if now < failures.due { AttemptKind::Early } else { AttemptKind::Retry })
     }
 
-    pub(super) fn end_turn(&mut self, turn: Turn) {
-        self.is_retrying &= turn == Turn::Ordinary;
+    pub(super) fn end_attempt(&mut self, kind: AttemptKind) {
+        self.is_retrying &= kind == AttemptKind::Normal;
     }
 
     pub(super) fn succeed(&mut self) {
-        self.trouble = None;
+        self.failures = None;
     }
 
-    pub(super) fn fail(&mut self, turn: Turn, now: Instant) {
-        match &mut self.trouble {
+    pub(super) fn fail(&mut self, kind: AttemptKind, now: Instant) {
+        match &mut self.failures {
             // Requests that were under way together fail together, and count once.
-            Some(trouble) if turn != Turn::Retry => trouble.last_failure = now,
-            trouble => {
-                let rounds = trouble.as_ref().map_or(0, |trouble| trouble.rounds);
+            Some(failures) if kind != AttemptKind::Retry => failures.last_failure = now,
+            failures => {
+                let rounds = failures.as_ref().map_or(0, |failures| failures.rounds);
                 let pause = doubled(FIRST_PAUSE, rounds).min(LONGEST_PAUSE);
                 let due = now + pause.mul_f64(0.5 + random::fraction() / 2.0);
-                *trouble =
-                    Some(Trouble { rounds: rounds.saturating_add(1), last_failure: now, due });
+                *failures =
+                    Some(Failures { rounds: rounds.saturating_add(1), last_failure: now, due });
             }
         }
     }

@@ -1,24 +1,24 @@
 //! Works out how far to lower a project's trace rate. It needs no thread: the factor is the
-//! number of whole periods for which the project has been strained without a break.
+//! number of whole periods for which the project has been under pressure without a break.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::limits::Millis;
+use super::rate_limits::Millis;
 
-/// Also how long a full queue counts as strain.
+/// A full queue also counts as pressure for this long.
 pub(super) const PERIOD: Millis = 10_000;
 const MAX_FACTOR: u64 = 10;
 
 #[derive(Default)]
 pub(super) struct Backpressure {
     since: AtomicU64,
-    /// Zero when healthy.
+    /// It is zero while there is no pressure.
     until: AtomicU64,
 }
 
 impl Backpressure {
-    pub(super) fn strain(&self, now: Millis, until: Millis) {
+    pub(super) fn record(&self, now: Millis, until: Millis) {
         if self.until.load(Relaxed) < now {
             self.since.store(now, Relaxed);
         }
@@ -47,12 +47,12 @@ mod tests {
     #[test]
     fn the_factor_rises_each_period_up_to_ten_and_a_break_resets_it() {
         let pressure = Backpressure::default();
-        pressure.strain(1, 200_000);
+        pressure.record(1, 200_000);
         let factors = [5_000, 10_001, 35_000, 199_999, 200_000].map(|at| pressure.factor(|| at));
         assert_eq!(factors, [0, 1, 3, 10, 0]);
 
-        pressure.strain(300_000, 310_000);
-        pressure.strain(309_000, 319_000);
+        pressure.record(300_000, 310_000);
+        pressure.record(309_000, 319_000);
         assert_eq!([309_500, 311_000].map(|at| pressure.factor(|| at)), [0, 1]);
     }
 }

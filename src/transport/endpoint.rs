@@ -1,4 +1,4 @@
-//! Makes one request to a project's server, and decides what the answer means.
+//! Makes one request to a server, and decides what the answer means. It knows of no queue.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
@@ -6,37 +6,41 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::backoff::doubled;
-use super::http::{Connections, Http};
-use super::parcel::{self, Part, total};
+use super::compressed::{self, CompressedItem, total};
+use super::diagnostics::Diagnostics;
+use super::exchange::{Request, Response, Transport};
+use super::http::{Connections, HttpClient};
+use super::outcomes::OutcomeCounts;
+use super::rate_limits::{self, RateLimit};
 use super::stats::described;
-use super::verify::VerifyErrorKind;
-use super::{Project, Request, Response, Transport, VerifyError, limits};
+use super::verify::{VerifyError, VerifyErrorKind};
 use crate::config::DeliverySettings;
 use crate::config::dsn::Dsn;
 use crate::protocol::outcome::{Category, Reason};
 use crate::protocol::{SDK_NAME, SDK_VERSION};
 use crate::sys::thread::shielded;
 
-const FIRST_VIEWER_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_VIEWER_PAUSE: Duration = Duration::from_secs(60);
+const FIRST_SPOTLIGHT_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_SPOTLIGHT_PAUSE: Duration = Duration::from_secs(60);
 /// How much of a server's own words a message repeats, in characters.
 const MAX_DETAIL: usize = 200;
 
 pub(super) struct Endpoint {
-    /// For messages and statistics. It holds no key.
-    pub(super) name: String,
+    /// It is `None` for Spotlight.
+    pub(super) dsn: Option<Dsn>,
     url: String,
     headers: Vec<(&'static str, String)>,
-    carrier: Carrier,
-    viewer_failures: AtomicU32,
+    client: Client,
+    retry_gateway_errors: bool,
+    spotlight_failures: AtomicU32,
 }
 
-enum Carrier {
-    BuiltIn(Http),
+enum Client {
+    BuiltIn(HttpClient),
     Custom(Arc<dyn Transport>),
 }
 
-pub(super) enum Outcome {
+pub(super) enum SendResult {
     Accepted,
     /// The answer was 429.
     Limited(VerifyError),
@@ -47,164 +51,149 @@ pub(super) enum Outcome {
     },
 }
 
-impl Outcome {
+impl SendResult {
     pub(super) fn may_retry(&self) -> bool {
         matches!(self, Self::Failed { may_retry: true, .. })
+    }
+
+    /// Counts data that had this result and will not be tried again.
+    pub(super) fn count(&self, quantities: &[(Category, u64)], outcomes: &OutcomeCounts) {
+        match self {
+            Self::Accepted => outcomes.sent.add(quantities),
+            Self::Limited(_) => outcomes.discard_unreported(quantities),
+            Self::Failed { reason, .. } => outcomes.discard(*reason, quantities),
+        }
     }
 }
 
 impl Endpoint {
     pub(super) fn sentry(
-        dsn: &Dsn,
+        dsn: Dsn,
         settings: &DeliverySettings,
         transport: Option<Arc<dyn Transport>>,
     ) -> Result<Self, String> {
         let url = dsn.envelope_url();
-        let carrier = match transport {
-            Some(transport) => Carrier::Custom(transport),
-            None => Carrier::BuiltIn(Http::new(&url, settings)?),
+        let client = match transport {
+            Some(transport) => Client::Custom(transport),
+            None => Client::BuiltIn(HttpClient::new(&url, settings)?),
         };
         let mut auth = format!(
             "Sentry sentry_key={}, sentry_version=7, sentry_client={SDK_NAME}/{SDK_VERSION}",
             dsn.public_key
         );
         auth.extend(dsn.secret.iter().flat_map(|secret| [", sentry_secret=", secret]));
-        let mut endpoint = Self::new(dsn.to_string(), url, carrier);
+        let mut endpoint = Self { dsn: Some(dsn), ..Self::new(url, client, settings) };
         endpoint.headers.extend([("X-Sentry-Auth", auth), ("Content-Encoding", "gzip".to_owned())]);
         Ok(endpoint)
     }
 
-    pub(super) fn viewer(url: &str, settings: &DeliverySettings) -> Result<Self, String> {
-        let carrier = Carrier::BuiltIn(Http::new(url, settings)?);
-        Ok(Self::new("Spotlight".to_owned(), url.to_owned(), carrier))
+    pub(super) fn spotlight(url: &str, settings: &DeliverySettings) -> Result<Self, String> {
+        Ok(Self::new(url.to_owned(), Client::BuiltIn(HttpClient::new(url, settings)?), settings))
     }
 
-    fn new(name: String, url: String, carrier: Carrier) -> Self {
+    fn new(url: String, client: Client, settings: &DeliverySettings) -> Self {
         let headers = vec![
             ("Content-Type", "application/x-sentry-envelope".to_owned()),
             ("User-Agent", format!("{SDK_NAME}/{SDK_VERSION}")),
         ];
-        Self { name, url, headers, carrier, viewer_failures: AtomicU32::new(0) }
+        let retry_gateway_errors = settings.retry_gateway_errors;
+        Self { dsn: None, url, headers, client, retry_gateway_errors, spotlight_failures: 0.into() }
     }
 
-    /// How requests travel, in words.
-    pub(super) fn way(&self) -> String {
-        match &self.carrier {
-            Carrier::BuiltIn(http) => http.way(),
-            Carrier::Custom(_) => "sending through the application's transport".to_owned(),
+    /// Says how requests travel.
+    pub(super) fn describe(&self) -> String {
+        match &self.client {
+            Client::BuiltIn(http) => http.proxy().map_or("sending directly".to_owned(), |proxy| {
+                format!("sending through the proxy {}:{}", proxy.host(), proxy.port())
+            }),
+            Client::Custom(_) => "sending through the application's transport".to_owned(),
         }
     }
 
-    fn exchange(
+    /// Sends the items as one envelope. Also returns the rate limits that now apply.
+    pub(super) fn post(
         &self,
-        body: &[u8],
-        is_compressed: bool,
+        items: &[&CompressedItem],
         connections: &Connections,
-    ) -> Result<Response, VerifyError> {
-        let request = Request { url: &self.url, headers: &self.headers, body };
-        let plain = (!is_compressed).then(|| request.envelope());
-        let request = Request { body: plain.as_deref().unwrap_or(body), ..request };
-        match &self.carrier {
-            Carrier::BuiltIn(http) => http.post(&request, connections),
-            Carrier::Custom(custom) => custom.send(&request).map_err(|e| VerifyError::from_io(&e)),
-        }
-    }
-}
-
-impl Project {
-    /// Sends the parts as one envelope, and puts any rate limit in the answer into force.
-    pub(super) fn post(&self, parts: &[&Part], connections: &Connections) -> Outcome {
-        let body = parcel::body(parts);
-        let is_sentry = self.dsn().is_some();
-        let outcome = match shielded(|| self.endpoint.exchange(&body, is_sentry, connections)) {
-            Some(Ok(response)) => self.judge(response),
-            Some(Err(error)) => Outcome::Failed {
+        diagnostics: &Diagnostics,
+    ) -> (SendResult, Vec<RateLimit>) {
+        let (body, mut limits) = (compressed::body(items), Vec::new());
+        let result = match shielded(|| self.exchange(&body, connections)) {
+            Some(Ok(response)) => {
+                limits = rate_limits::read(&response);
+                self.interpret(response)
+            }
+            Some(Err(error)) => SendResult::Failed {
                 error: error.cleaned(|text| self.printable(text)),
                 reason: Reason::NetworkError,
-                may_retry: is_sentry,
+                may_retry: self.dsn.is_some(),
             },
-            None => Outcome::Failed {
+            None => SendResult::Failed {
                 error: VerifyError::unanswered(VerifyErrorKind::Connect, "the transport panicked"),
                 reason: Reason::InternalSdkError,
                 may_retry: false,
             },
         };
-        if self.is_debug() {
-            let what = described(&total(parts.iter().copied()));
-            let what = if what.is_empty() { "a client report" } else { &what };
-            match &outcome {
-                Outcome::Accepted => {
-                    self.debug(format_args!("sent {what} in {} bytes", body.len()))
-                }
-                Outcome::Limited(error) | Outcome::Failed { error, .. } => {
-                    self.debug(format_args!("could not send {what}: {error}"));
-                }
+        if diagnostics.is_debug() {
+            for (category, duration) in &limits {
+                let name = category.map_or("everything", Category::name);
+                diagnostics.debug(format_args!("the server limits {name} for {duration:?}"));
             }
+            let what = described(&total(items.iter().copied()));
+            let what = if what.is_empty() { "a client report" } else { &what };
+            diagnostics.debug(match &result {
+                SendResult::Accepted => format!("sent {what} in {} bytes", body.len()),
+                SendResult::Limited(error) | SendResult::Failed { error, .. } => {
+                    format!("could not send {what}: {error}")
+                }
+            });
         }
-        if !is_sentry {
-            self.pace_viewer(&outcome);
+        if self.dsn.is_none() {
+            limits.extend(self.spotlight_pause(&result));
         }
-        outcome
+        (result, limits)
     }
 
-    fn judge(&self, mut response: Response) -> Outcome {
-        let shared = self.shared();
-        for (category, duration) in limits::read(&response) {
-            let until = shared.limits.block(category, duration);
-            shared.backpressure.strain(limits::now(), until);
-            let name = category.map_or("everything", Category::name);
-            self.debug(format_args!("the server limits {name} for {duration:?}"));
+    fn exchange(&self, body: &[u8], connections: &Connections) -> Result<Response, VerifyError> {
+        let request = Request { url: &self.url, headers: &self.headers, body };
+        // Spotlight is sent the envelope uncompressed.
+        let plain = self.dsn.is_none().then(|| request.envelope());
+        let request = Request { body: plain.as_deref().unwrap_or(body), ..request };
+        match &self.client {
+            Client::BuiltIn(http) => http.post(&request, connections),
+            Client::Custom(custom) => custom.send(&request).map_err(|e| VerifyError::from_io(&e)),
         }
+    }
+
+    fn interpret(&self, mut response: Response) -> SendResult {
         if (200..300).contains(&response.status) {
-            return Outcome::Accepted;
+            return SendResult::Accepted;
         }
         let shortened = |text: String| self.printable(&text).chars().take(MAX_DETAIL).collect();
         response.detail = response.detail.map(shortened);
         let error = VerifyError::refused(&response);
         if response.status == 429 {
-            return Outcome::Limited(error);
+            return SendResult::Limited(error);
         }
-        let may_retry =
-            matches!(response.status, 502..=504) && self.settings().retry_gateway_errors;
-        Outcome::Failed { error, reason: Reason::SendError, may_retry }
+        let may_retry = matches!(response.status, 502..=504) && self.retry_gateway_errors;
+        SendResult::Failed { error, reason: Reason::SendError, may_retry }
     }
 
-    /// Text from outside, on one line and without the key.
+    /// Puts text from outside on one line, and takes the key out of it.
     fn printable(&self, text: &str) -> String {
-        let keys =
-            self.dsn().into_iter().flat_map(|dsn| dsn.secret.iter().chain([&dsn.public_key]));
+        let keys = self.dsn.iter().flat_map(|dsn| dsn.secret.iter().chain([&dsn.public_key]));
         let text = text.replace(char::is_control, " ");
         // Stand-ins such as `key` are ordinary words, and no secret.
         keys.filter(|key| key.len() >= 8).fold(text, |text, key| text.replace(key, "[key]"))
     }
 
-    /// While the viewer is away its data is dropped as under a rate limit, so nothing waits for it.
-    fn pace_viewer(&self, outcome: &Outcome) {
-        let failures = &self.endpoint.viewer_failures;
-        let Outcome::Failed { reason: Reason::NetworkError, .. } = outcome else {
-            return failures.store(0, Relaxed);
+    /// While Spotlight is away its data is dropped as under a rate limit, so nothing waits for it.
+    fn spotlight_pause(&self, result: &SendResult) -> Option<RateLimit> {
+        let SendResult::Failed { reason: Reason::NetworkError, .. } = result else {
+            self.spotlight_failures.store(0, Relaxed);
+            return None;
         };
-        let pause = doubled(FIRST_VIEWER_PAUSE, failures.fetch_add(1, Relaxed));
-        self.shared().limits.block(None, pause.min(LONGEST_VIEWER_PAUSE));
-    }
-
-    /// Warns, the first time, that data is dropped over this kind of failure.
-    pub(super) fn warn_of(&self, error: &VerifyError, reason: Reason) {
-        let once = match (error.kind(), reason) {
-            (VerifyErrorKind::KeyRefused, _) => &self.warnings.key_refused,
-            (_, Reason::SendError) => &self.warnings.rejected,
-            _ => &self.warnings.unreachable,
-        };
-        self.warn(once, format_args!("dropping data: {error}"));
-    }
-
-    /// Counts what will not be tried again.
-    pub(super) fn count_outcome(&self, outcome: &Outcome, quantities: &[(Category, u64)]) {
-        let ledger = &self.shared().ledger;
-        match outcome {
-            Outcome::Accepted => ledger.sent.add(quantities),
-            Outcome::Limited(_) => ledger.discard_unreported(quantities),
-            Outcome::Failed { reason, .. } => ledger.discard(*reason, quantities),
-        }
+        let pause = doubled(FIRST_SPOTLIGHT_PAUSE, self.spotlight_failures.fetch_add(1, Relaxed));
+        Some((None, pause.min(LONGEST_SPOTLIGHT_PAUSE)))
     }
 }

@@ -12,14 +12,14 @@ const WINDOW_BITS: u8 = 15;
 const AS_GZIP: u8 = 16;
 
 /// Deflated data that refers to nothing before it and ends on a byte boundary.
-pub(super) struct Piece {
+pub(super) struct Deflated {
     deflated: Box<[u8]>,
     crc: u32,
     /// Before compression.
     pub(super) length: usize,
 }
 
-impl Piece {
+impl Deflated {
     pub(super) fn size(&self) -> usize {
         self.deflated.len()
     }
@@ -35,12 +35,12 @@ impl Default for Compressor {
 
 impl Compressor {
     /// One piece that holds `first`, then `second`.
-    pub(super) fn piece(&mut self, first: &[u8], second: &[u8]) -> Piece {
+    pub(super) fn piece(&mut self, first: &[u8], second: &[u8]) -> Deflated {
         let mut deflated = Vec::new();
         self.0.reset();
         self.deflate(first, DeflateFlush::NoFlush, &mut deflated);
         self.deflate(second, DeflateFlush::SyncFlush, &mut deflated);
-        Piece {
+        Deflated {
             // A copy, as shrinking in place would leave the heap full of holes.
             deflated: deflated[..self.0.total_out() as usize].into(),
             crc: crc32(crc32(0, first), second),
@@ -63,12 +63,15 @@ impl Compressor {
 }
 
 /// One gzip member that holds `opening` and then the pieces.
-pub(super) fn join<'a>(opening: &[u8], pieces: impl Iterator<Item = &'a Piece> + Clone) -> Vec<u8> {
+pub(super) fn join<'a>(
+    opening: &[u8],
+    pieces: impl Iterator<Item = &'a Deflated> + Clone,
+) -> Vec<u8> {
     const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
     const STORED_BLOCK: u8 = 0;
     const EMPTY_LAST_BLOCK: [u8; 2] = [3, 0];
 
-    let deflated: usize = pieces.clone().map(Piece::size).sum();
+    let deflated: usize = pieces.clone().map(Deflated::size).sum();
     let mut out = Vec::with_capacity(opening.len() + deflated + 32);
     out.extend(HEADER);
     for block in opening.chunks(u16::MAX.into()) {

@@ -2,16 +2,18 @@
 
 use std::time::Duration;
 
-use super::parcel::{Packer, gzip};
-use super::spool::format::{self, Name};
-use super::{Request, Response, limits};
+use super::compressed::{EnvelopeCompressor, gzip};
+use super::exchange::{Request, Response};
+use super::rate_limits;
+use super::spool::format;
+use super::spool_name::SpoolFileName;
 
 /// Takes the first line as `X-Sentry-Rate-Limits` and the rest as `Retry-After`.
 pub fn check_rate_limits(input: &str) {
     let (header, retry_after) = input.split_once('\n').unwrap_or((input, ""));
     let read = |status, header: &str| {
         let response = Response::new(status).header("X-Sentry-Rate-Limits", header);
-        limits::read(&response.header("Retry-After", retry_after))
+        rate_limits::read(&response.header("Retry-After", retry_after))
     };
     let (accepted, refused) = (read(200, header), read(429, header));
 
@@ -30,18 +32,19 @@ pub fn check_spool_file(input: &[u8]) -> bool {
     let after_manifest = |plain: &[u8]| {
         plain.splitn(2, |&byte| byte == b'\n').nth(1).expect("a manifest line").to_vec()
     };
-    if let Some(name) = str::from_utf8(input).ok().and_then(Name::parse) {
-        let again = Name::parse(&Name::new("00c0ffee", name.quantities.clone()).text);
+    if let Some(name) = str::from_utf8(input).ok().and_then(SpoolFileName::parse) {
+        let again =
+            SpoolFileName::parse(&SpoolFileName::new("00c0ffee", name.quantities.clone()).text);
         assert_eq!(again.map(|again| again.quantities), Some(name.quantities));
     }
-    let mut packer = Packer::default();
+    let mut compressor = EnvelopeCompressor::default();
     let mut is_readable = false;
     for file in [input, &gzip(input, &[])] {
-        let Some(parcel) = format::read(PROJECT, file, &mut packer) else { continue };
-        let rewritten = format::write(PROJECT, &parcel);
+        let Some(envelope) = format::read(PROJECT, file, &mut compressor) else { continue };
+        let rewritten = format::write(PROJECT, &envelope);
         assert_eq!(after_manifest(&unzipped(&rewritten)), after_manifest(&unzipped(file)));
-        let again = format::read(PROJECT, &rewritten[..], &mut packer);
-        assert_eq!(again.map(|again| again.quantities()), Some(parcel.quantities()));
+        let again = format::read(PROJECT, &rewritten[..], &mut compressor);
+        assert_eq!(again.map(|again| again.quantities()), Some(envelope.quantities()));
         is_readable = true;
     }
     is_readable
@@ -86,10 +89,11 @@ mod tests {
     }
 
     fn file_of(items: &[Vec<u8>]) -> Vec<u8> {
-        let mut packer = Packer::default();
-        let parts = items.iter().map(|item| packer.part(&[], item, vec![(Category::Span, 3)]));
-        let parcel = crate::transport::parcel::Parcel::new(parts.collect()).unwrap();
-        format::write("http://sentry.test/42", &parcel)
+        let mut compressor = EnvelopeCompressor::default();
+        let parts = items.iter().map(|item| compressor.item(&[], item, vec![(Category::Span, 3)]));
+        let envelope =
+            crate::transport::compressed::CompressedEnvelope::new(parts.collect()).unwrap();
+        format::write("http://sentry.test/42", &envelope)
     }
 
     fn seeded(cases: u32) -> Config {
@@ -119,7 +123,7 @@ mod tests {
                 expected.extend(categories.into_iter().flatten().map(|it| (Some(it), duration)));
             }
             let response = Response::new(429).header("x-sentry-rate-limits", &header.join(","));
-            prop_assert_eq!(limits::read(&response.header("retry-after", "7")), expected);
+            prop_assert_eq!(rate_limits::read(&response.header("retry-after", "7")), expected);
         }
 
         #[test]

@@ -38,3 +38,9 @@ impl Priority {
         }
     }
 }
+
+/// Whether a flush can still succeed after this drop. Some servers limit traces for good, while a
+/// lost error is always worth knowing of.
+pub(super) fn is_harmless(reason: Reason, quantities: &[(Category, u64)]) -> bool {
+    reason == Reason::RateLimitBackoff && Priority::of(quantities) == Priority::Bulk
+}

@@ -1,10 +1,26 @@
 //! Replaces the HTTP client that carries envelopes to Sentry.
 
-// Each DSN is a `Project`. A logging call hands it a `Job`; its encoder thread turns that into a
-// compressed `Parcel`, and its sender threads post parcels to the `Endpoint`.
+// Inside the crate, this folder delivers data. A `Job` comes in, and a request goes out, or else
+// the loss is counted. Each DSN is a `Project`, and `project.rs` is the file to read first.
+//
+// 1. On the thread that logs, `Project::submit` puts the job in the `queue`, and never waits.
+// 2. In the background, the `encoder` runs the job, which may call the user's hooks. It puts the
+//    `CompressedEnvelope` back in the queue, and copies it to the `spool` if there is one.
+// 3. In the background, a `sender` posts the envelope to the `endpoint`. Then it counts the result
+//    in `outcomes`, or retries when `backoff` allows.
+// 4. On the caller's thread, a `flush` waits until the entries before it have left the queue.
+//
+// These steps share a `Delivery`, which has one lock, around `QueueState`. That lock is held for
+// bookkeeping only, and never over I/O, a job's code or a message on stderr. Outcomes, rate limits
+// and backpressure are atomics, so a logging call reads them without it.
+//
+// Imports go one way: `project`, `flush`, `encoder`, `sender`, `delivery`, and then the rest.
 
 mod backoff;
 mod backpressure;
+mod compressed;
+mod delivery;
+mod diagnostics;
 mod encoder;
 mod endpoint;
 mod exchange;
@@ -15,14 +31,15 @@ mod http;
 #[doc(hidden)]
 pub mod invariants;
 mod job;
-mod ledger;
-mod limits;
-mod parcel;
+mod outcomes;
+mod pending_flushes;
 mod project;
 mod queue;
+mod queue_state;
+mod rate_limits;
 mod sender;
 mod spool;
-mod state;
+mod spool_name;
 pub(crate) mod stats;
 pub(crate) mod verify;
 

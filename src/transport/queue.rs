@@ -4,14 +4,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Job;
+use super::compressed::{CompressedEnvelope, SpoolStatus};
+use super::job::Job;
 use super::job::Priority::{self, Bulk, Urgent};
-use super::ledger::Tally;
-use super::parcel::Parcel;
-use super::spool::OnDisk;
+use super::outcomes::CategoryCounts;
 use crate::protocol::outcome::{Category, Quantities};
 
-/// Charged for each entry on top of its data: its place in a list, and its allocations.
+/// Each entry is charged this on top of its data, for its place in a list and its allocations.
 const OVERHEAD: usize = 384;
 /// Without this a long queue for a dead server would keep its memory and thread for weeks.
 pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(60 * 60);
@@ -20,92 +19,101 @@ pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(60 * 60);
 const ORDERED: [Category; 2] = [Category::Monitor, Category::Session];
 
 /// An entry's share of the queue, which it keeps while it is being encoded or sent.
-pub(super) struct Slot {
-    /// Counts submissions, so that a flush knows which came before it.
+pub(super) struct Reservation {
+    /// Submissions are numbered, so that a flush knows which came before it.
     pub(super) number: u64,
     pub(super) priority: Priority,
     pub(super) quantities: Quantities,
     bytes: usize,
-    /// The line that waits for this entry to be settled.
-    leads: Option<usize>,
+    /// The index in [`ORDERED`] of the envelopes that wait until this one is released.
+    sequence: Option<usize>,
 }
 
-impl Slot {
+impl Reservation {
     pub(super) fn new(number: u64, quantities: Quantities, size: usize) -> Self {
         let priority = Priority::of(&quantities);
-        Self { number, priority, quantities, bytes: size.saturating_add(OVERHEAD), leads: None }
+        Self { number, priority, quantities, bytes: size.saturating_add(OVERHEAD), sequence: None }
     }
 }
 
-pub(super) struct Ready {
-    pub(super) slot: Slot,
-    pub(super) parcel: Arc<Parcel>,
+/// An envelope that is ready to send.
+pub(super) struct QueuedEnvelope {
+    pub(super) reservation: Reservation,
+    pub(super) envelope: Arc<CompressedEnvelope>,
     pub(super) retries: u32,
     pub(super) since: Instant,
 }
 
-/// What was pushed out. The holder drops the job once it has let go of the lock.
-pub(super) type Evicted = (Slot, Option<Box<dyn Job>>);
+/// An entry that was pushed out. The caller must unlock the queue before it drops the job.
+pub(super) type Evicted = (Reservation, Option<Box<dyn Job>>);
 
 #[derive(Default)]
 pub(super) struct Queue {
-    /// For each of [`ORDERED`], while one is ready or on its way: those that come after it.
-    lines: [Option<VecDeque<Ready>>; ORDERED.len()],
+    /// While an envelope of an [`ORDERED`] category is ready or in flight, the later ones wait here.
+    sequences: [Option<VecDeque<QueuedEnvelope>>; ORDERED.len()],
     // These are indexed by priority.
-    jobs: [VecDeque<(Slot, Box<dyn Job>)>; 2],
-    ready: [VecDeque<Ready>; 2],
+    jobs: [VecDeque<(Reservation, Box<dyn Job>)>; 2],
+    ready: [VecDeque<QueuedEnvelope>; 2],
     bytes: [usize; 2],
-    pub(super) slots: usize,
-    pub(super) tally: Tally,
+    pub(super) len: usize,
+    pub(super) counts: CategoryCounts,
 }
 
 impl Queue {
-    pub(super) fn has_room(&self, slot: &Slot, limit: usize) -> bool {
-        let rivals =
-            if slot.priority == Urgent { self.bytes[Urgent as usize] } else { self.bytes() };
-        rivals.saturating_add(slot.bytes) <= limit
+    pub(super) fn has_room(&self, reservation: &Reservation, limit: usize) -> bool {
+        let competing =
+            if reservation.priority == Urgent { self.bytes[Urgent as usize] } else { self.bytes() };
+        competing.saturating_add(reservation.bytes) <= limit
     }
 
-    /// Gives `slot` its room if it may have it. What had to go for that is added to `evicted`.
-    pub(super) fn admit(&mut self, slot: &Slot, limit: usize, evicted: &mut Vec<Evicted>) -> bool {
-        if !self.has_room(slot, limit) {
+    /// Gives `reservation` its room if it may have it. What had to go for that is added to `evicted`.
+    pub(super) fn admit(
+        &mut self,
+        reservation: &Reservation,
+        limit: usize,
+        evicted: &mut Vec<Evicted>,
+    ) -> bool {
+        if !self.has_room(reservation, limit) {
             return false;
         }
-        // Bulk data that is on its way cannot be called back; it must not cost an error its place.
-        while self.bytes() + slot.bytes > limit
-            && let Some(victim) = self.pop_victim()
+        // Bulk data in flight cannot be evicted, and must not cost an error its place.
+        while self.bytes() + reservation.bytes > limit
+            && let Some(entry) = self.pop_evictable()
         {
-            self.release(&victim.0);
-            evicted.push(victim);
+            self.release(&entry.0);
+            evicted.push(entry);
         }
-        self.bytes[slot.priority as usize] += slot.bytes;
-        self.slots += 1;
-        for &(category, quantity) in &slot.quantities {
-            self.tally[category as usize] += quantity;
+        self.bytes[reservation.priority as usize] += reservation.bytes;
+        self.len += 1;
+        for &(category, quantity) in &reservation.quantities {
+            self.counts[category as usize] += quantity;
         }
         true
     }
 
-    fn pop_victim(&mut self) -> Option<Evicted> {
-        if let Some((slot, job)) = self.jobs[Bulk as usize].pop_back() {
-            return Some((slot, Some(job)));
+    fn pop_evictable(&mut self) -> Option<Evicted> {
+        if let Some((reservation, job)) = self.jobs[Bulk as usize].pop_back() {
+            return Some((reservation, Some(job)));
         }
         let ready = &mut self.ready[Bulk as usize];
         // One that is on disk, or being written, leaves through the spool instead.
-        let on_disk = Arc::get_mut(&mut ready.front_mut()?.parcel)?.on_disk.get_mut().ok()?;
-        matches!(on_disk, OnDisk::No).then(|| ready.pop_front())?.map(|ready| (ready.slot, None))
+        let spool_status =
+            Arc::get_mut(&mut ready.front_mut()?.envelope)?.spool_status.get_mut().ok()?;
+        matches!(spool_status, SpoolStatus::Unsaved)
+            .then(|| ready.pop_front())?
+            .map(|ready| (ready.reservation, None))
     }
 
-    pub(super) fn release(&mut self, slot: &Slot) {
-        self.bytes[slot.priority as usize] -= slot.bytes;
-        self.slots -= 1;
-        for &(category, quantity) in &slot.quantities {
-            self.tally[category as usize] -= quantity;
+    pub(super) fn release(&mut self, reservation: &Reservation) {
+        self.bytes[reservation.priority as usize] -= reservation.bytes;
+        self.len -= 1;
+        for &(category, quantity) in &reservation.quantities {
+            self.counts[category as usize] -= quantity;
         }
-        if let Some(line) = slot.leads {
-            match self.lines[line].as_mut().and_then(VecDeque::pop_front) {
+        if let Some(index) = reservation.sequence {
+            match self.sequences[index].as_mut().and_then(VecDeque::pop_front) {
                 Some(next) => self.put_back(next),
-                None => self.lines[line] = None,
+                None => self.sequences[index] = None,
             }
         }
     }
@@ -114,11 +122,11 @@ impl Queue {
         self.bytes.iter().sum()
     }
 
-    pub(super) fn push_job(&mut self, slot: Slot, job: Box<dyn Job>) {
-        self.jobs[slot.priority as usize].push_back((slot, job));
+    pub(super) fn push_job(&mut self, reservation: Reservation, job: Box<dyn Job>) {
+        self.jobs[reservation.priority as usize].push_back((reservation, job));
     }
 
-    pub(super) fn pop_job(&mut self, priority: Priority) -> Option<(Slot, Box<dyn Job>)> {
+    pub(super) fn pop_job(&mut self, priority: Priority) -> Option<(Reservation, Box<dyn Job>)> {
         self.jobs[priority as usize].pop_front()
     }
 
@@ -126,38 +134,39 @@ impl Queue {
         self.jobs.iter().any(|jobs| !jobs.is_empty())
     }
 
-    pub(super) fn push_ready(&mut self, mut ready: Ready) {
-        let holds = |wanted| ready.slot.quantities.iter().any(|&(category, _)| category == wanted);
-        ready.slot.leads = ORDERED.into_iter().position(holds);
-        match ready.slot.leads.map(|line| &mut self.lines[line]) {
-            Some(Some(line)) => return line.push_back(ready),
-            Some(line) => *line = Some(VecDeque::new()),
+    pub(super) fn push_ready(&mut self, mut ready: QueuedEnvelope) {
+        let holds =
+            |wanted| ready.reservation.quantities.iter().any(|&(category, _)| category == wanted);
+        ready.reservation.sequence = ORDERED.into_iter().position(holds);
+        match ready.reservation.sequence.map(|index| &mut self.sequences[index]) {
+            Some(Some(later)) => return later.push_back(ready),
+            Some(none) => *none = Some(VecDeque::new()),
             None => {}
         }
         self.put_back(ready);
     }
 
-    /// Returns a parcel that was taken out, behind the others.
-    pub(super) fn put_back(&mut self, ready: Ready) {
-        self.ready[ready.slot.priority as usize].push_back(ready);
+    /// Returns an envelope that was taken out, behind the others.
+    pub(super) fn put_back(&mut self, ready: QueuedEnvelope) {
+        self.ready[ready.reservation.priority as usize].push_back(ready);
     }
 
-    pub(super) fn pop_ready(&mut self) -> Option<Ready> {
+    pub(super) fn pop_ready(&mut self) -> Option<QueuedEnvelope> {
         self.ready.iter_mut().find_map(VecDeque::pop_front)
     }
 
-    pub(super) fn ready(&self) -> impl DoubleEndedIterator<Item = &Ready> {
+    pub(super) fn ready(&self) -> impl DoubleEndedIterator<Item = &QueuedEnvelope> {
         self.ready.iter().flatten()
     }
 
-    /// Takes out a parcel that was encoded before `cutoff`, if one is next to be sent.
-    pub(super) fn pop_older_than(&mut self, cutoff: Instant) -> Option<Ready> {
-        let is_old = |ready: &Ready| ready.since < cutoff;
-        self.ready.iter_mut().find(|line| line.front().is_some_and(is_old))?.pop_front()
+    /// Takes out an envelope that was encoded before `cutoff`, if one is next to be sent.
+    pub(super) fn pop_older_than(&mut self, cutoff: Instant) -> Option<QueuedEnvelope> {
+        let is_old = |ready: &QueuedEnvelope| ready.since < cutoff;
+        self.ready.iter_mut().find(|list| list.front().is_some_and(is_old))?.pop_front()
     }
 
-    /// Takes out the parcel to move to disk while more than `limit` bytes are held.
-    pub(super) fn pop_surplus(&mut self, limit: usize) -> Option<Ready> {
+    /// Takes out the envelope to move to disk while more than `limit` bytes are held.
+    pub(super) fn pop_surplus(&mut self, limit: usize) -> Option<QueuedEnvelope> {
         [(Bulk, self.bytes()), (Urgent, self.bytes[Urgent as usize])]
             .into_iter()
             .filter(|&(_, bytes)| bytes > limit)
@@ -166,7 +175,7 @@ impl Queue {
 
     /// Gives back the room that a burst made the lists grow to.
     pub(super) fn shrink(&mut self) {
-        if self.slots == 0 {
+        if self.len == 0 {
             *self = Self::default();
         }
     }

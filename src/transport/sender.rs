@@ -1,55 +1,81 @@
-//! The threads that send a project's parcels, spooled files and client reports.
+//! Sends a project's envelopes, spooled files and client reports, and decides what to retry.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Project;
-use super::backoff::Turn;
-use super::encoder::is_harmless;
-use super::endpoint::Outcome;
+use super::backoff::AttemptKind;
+use super::compressed::{CompressedEnvelope, CompressedItem, EnvelopeCompressor, total};
+use super::delivery::{Delivery, IDLE_TIMEOUT};
+use super::diagnostics::Warning;
+use super::endpoint::SendResult;
 use super::http::Connections;
-use super::job::Priority;
-use super::parcel::{Packer, Parcel, Part, total};
-use super::queue::{LONGEST_WAIT, Ready};
-use super::state::{LINGER, Locked, State, wait};
+use super::job::is_harmless;
+use super::queue::{LONGEST_WAIT, QueuedEnvelope};
+use super::queue_state::{Locked, QueueState, wait};
+use super::verify::VerifyErrorKind;
 use crate::protocol::outcome::{Quantities, Reason};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(30);
 
-enum Task {
-    Send(Ready),
+enum NextRequest {
+    Send(QueuedEnvelope),
     Replay,
-    /// Holds the number of the flushes' request that it answers.
-    Report(u64),
+    /// It holds the number of the flushes' request that it answers.
+    ClientReport(u64),
 }
 
-/// One try at a parcel.
+/// One try at an envelope.
 struct Attempt {
-    /// `None` if a rate limit held all of it back.
-    outcome: Option<Outcome>,
+    /// It is `None` if a rate limit held all of it back.
+    result: Option<SendResult>,
     offered: Quantities,
     withheld: Quantities,
 }
 
 impl Attempt {
     fn may_retry(&self) -> bool {
-        self.outcome.as_ref().is_some_and(Outcome::may_retry)
+        self.result.as_ref().is_some_and(SendResult::may_retry)
     }
 }
 
-impl Project {
-    pub(super) fn run_sender(&self) {
-        let mut packer = None;
-        let mut state = self.lock();
-        let connections = state.connections.upgrade().unwrap_or_default();
+/// Unlocks the queue, and wakes or starts a sender if there is work for one.
+pub(super) fn wake(delivery: &Arc<Delivery>, mut state: Locked<'_>) {
+    delivery.update_flushes(&mut state);
+    let most = if state.backoff.is_failing() { 1 } else { delivery.settings.max_connections };
+    if !state.has_something_to_send() {
+        return;
+    }
+    if state.idle_senders > 0 {
+        drop(state);
+        delivery.local.get().wake_sender.notify_one();
+    } else if state.senders < most.max(1) {
+        state.senders += 1;
+        let (owned, connections) =
+            (delivery.clone(), state.connections.upgrade().unwrap_or_default());
         state.connections = Arc::downgrade(&connections);
+        drop(state);
+        let run = move || Sender { delivery: &owned, connections }.run(&mut Default::default());
+        if !delivery.spawn("sentry-sender", run) {
+            delivery.lock().senders -= 1;
+        }
+    }
+}
+
+struct Sender<'a> {
+    delivery: &'a Arc<Delivery>,
+    connections: Arc<Connections>,
+}
+
+impl<'a> Sender<'a> {
+    fn run(&self, compressor: &mut EnvelopeCompressor) {
+        let mut state = self.delivery.lock();
         let mut idle_since = None;
         loop {
             let now = Instant::now();
-            let (task, turn) = match self.next_task(&mut state, now) {
+            let (request, kind) = match self.next_request(&mut state, now) {
                 Ok(next) => next,
                 Err(pause) => {
-                    let linger = LINGER.saturating_sub(now - *idle_since.get_or_insert(now));
+                    let linger = IDLE_TIMEOUT.saturating_sub(now - *idle_since.get_or_insert(now));
                     // One thread is enough to sit out a pause.
                     let must_stay = state.senders == 1 && state.has_something_to_send();
                     if linger.is_zero() && !must_stay {
@@ -57,201 +83,206 @@ impl Project {
                     }
                     let timeout = if must_stay { pause } else { pause.min(linger) };
                     state.idle_senders += 1;
-                    state = wait(&self.shared().wake_sender, state, timeout);
+                    state = wait(&self.delivery.local.get().wake_sender, state, timeout);
                     state.idle_senders -= 1;
                     continue;
                 }
             };
             idle_since = None;
             let has_overflowed = state.has_overflowed;
-            self.call_sender(state);
-            self.warn_if_overflowed(has_overflowed);
-            state = match task {
-                Task::Send(ready) => self.send(ready, turn, &connections),
-                Task::Replay => self.replay(turn, &mut packer, &connections),
-                Task::Report(request) => self.report(request, turn, &mut packer, &connections),
+            wake(self.delivery, state);
+            self.delivery.diagnostics.warn_if_overflowed(has_overflowed);
+            state = match request {
+                NextRequest::Send(ready) => self.send(ready, kind),
+                NextRequest::Replay => self.replay(kind, compressor),
+                NextRequest::ClientReport(number) => self.report(number, kind, compressor),
             };
-            state.backoff.end_turn(turn);
-            self.review_flushes(&mut state);
+            state.backoff.end_attempt(kind);
+            self.delivery.update_flushes(&mut state);
         }
         state.senders -= 1;
         state.queue.shrink();
         // Whoever sleeps on must take over any pause that this thread was timing.
-        self.call_sender(state);
+        wake(self.delivery, state);
     }
 
     /// The next thing to send, or how long to wait before asking again.
-    fn next_task(&self, state: &mut State, now: Instant) -> Result<(Task, Turn), Duration> {
+    fn next_request(
+        &self,
+        state: &mut QueueState,
+        now: Instant,
+    ) -> Result<(NextRequest, AttemptKind), Duration> {
         let last_report = *state.last_report.get_or_insert(now);
         if now - last_report >= REPORT_INTERVAL && !state.backoff.is_failing() {
             state.last_report = Some(now);
             state.flushes.request_report();
-            state.has_backlog |= self.spool.is_some();
-            self.review_flushes(state);
+            state.has_backlog |= self.delivery.spool.is_some();
+            self.delivery.update_flushes(state);
         }
         if !state.has_something_to_send() {
-            return Err(LINGER);
+            return Err(IDLE_TIMEOUT);
         }
-        let turn = state.backoff.take_turn(now, state.flushes.latest_start())?;
-        // A report may not take every turn from the data while requests fail.
-        let data_first = turn != Turn::Ordinary && state.queue.ready().next().is_some();
-        let task = if state.is_report_wanted() && !data_first {
+        let kind = state.backoff.begin_attempt(now, state.flushes.latest_start())?;
+        // A report may not take every attempt from the data while requests fail.
+        let data_first = kind != AttemptKind::Normal && state.queue.ready().next().is_some();
+        let request = if state.is_report_wanted() && !data_first {
             state.is_reporting = true;
-            Task::Report(state.flushes.last_request())
+            NextRequest::ClientReport(state.flushes.last_request())
         } else if let Some(ready) = state.queue.pop_ready() {
-            state.in_flight.push(ready.parcel.clone());
-            Task::Send(ready)
+            state.in_flight.push(ready.envelope.clone());
+            NextRequest::Send(ready)
         } else {
             state.has_backlog = false;
             state.replays += 1;
-            Task::Replay
+            NextRequest::Replay
         };
-        Ok((task, turn))
+        Ok((request, kind))
     }
 
-    fn attempt(&self, parcel: &Parcel, connections: &Connections) -> Attempt {
-        let is_blocked = |part: &&Part| self.shared().limits.blocks_item(&part.quantities);
-        let (main, others) = parcel.parts.split_at(1);
-        if main.iter().any(|part| is_blocked(&part)) {
-            return Attempt { outcome: None, offered: Vec::new(), withheld: parcel.quantities() };
+    fn attempt(&self, envelope: &CompressedEnvelope) -> Attempt {
+        let is_blocked =
+            |item: &&CompressedItem| self.delivery.limits().blocks_item(&item.quantities);
+        let (main, others) = envelope.items.split_at(1);
+        if main.iter().any(|item| is_blocked(&item)) {
+            return Attempt { result: None, offered: Vec::new(), withheld: envelope.quantities() };
         }
         let (withheld, others): (Vec<_>, Vec<_>) = others.iter().partition(is_blocked);
         let offered: Vec<_> = main.iter().chain(others).collect();
-        let outcome = self.post(&offered, connections);
+        let result = self.delivery.post(&offered, &self.connections);
         // Envelopes take turns, so in a long queue none may run out of retries for an hour.
-        if let Outcome::Failed { error, may_retry: true, .. } = &outcome
-            && self.lock().backoff.has_outlasted(self.settings().max_retries)
+        if let SendResult::Failed { error, may_retry: true, .. } = &result
+            && self.delivery.lock().backoff.has_outlasted(self.delivery.settings.max_retries)
         {
-            let fate = match self.spool {
+            let fate = match self.delivery.spool {
                 Some(_) => "is kept in the spool while that has room",
                 None => "is dropped if this lasts",
             };
-            self.warn(
-                &self.warnings.unreachable,
-                format_args!("data is waiting, and {fate}: {error}"),
-            );
+            self.delivery
+                .diagnostics
+                .warn(Warning::Unreachable, format_args!("data is waiting, and {fate}: {error}"));
         }
-        Attempt { outcome: Some(outcome), offered: total(offered), withheld: total(withheld) }
+        Attempt { result: Some(result), offered: total(offered), withheld: total(withheld) }
     }
 
     /// Takes the lock, and notes whether the server could be reached.
-    fn lock_after(&self, outcome: Option<&Outcome>, turn: Turn) -> Locked<'_> {
-        let mut state = self.lock();
-        match outcome {
-            Some(outcome) if outcome.may_retry() => state.backoff.fail(turn, Instant::now()),
+    fn lock_after(&self, result: Option<&SendResult>, kind: AttemptKind) -> Locked<'a> {
+        let mut state = self.delivery.lock();
+        match result {
+            Some(result) if result.may_retry() => state.backoff.fail(kind, Instant::now()),
             Some(_) => state.backoff.succeed(),
             None => {}
         }
         state
     }
 
-    /// Counts a parcel's last attempt, and says whether a flush can still succeed.
-    fn conclude(&self, attempt: &Attempt, turn: Turn) -> (Locked<'_>, bool) {
-        self.debug_drop(Reason::RateLimitBackoff, &attempt.withheld);
-        if let Some(Outcome::Failed { error, reason, .. }) = &attempt.outcome {
-            self.debug_drop(*reason, &attempt.offered);
-            self.warn_of(error, *reason);
+    /// Counts an envelope's last attempt, and says whether a flush can still succeed.
+    fn conclude(&self, attempt: &Attempt, kind: AttemptKind) -> (Locked<'a>, bool) {
+        self.delivery.diagnostics.debug_drop(Reason::RateLimitBackoff, &attempt.withheld);
+        if let Some(SendResult::Failed { error, reason, .. }) = &attempt.result {
+            self.delivery.diagnostics.debug_drop(*reason, &attempt.offered);
+            let warning = match (error.kind(), reason) {
+                (VerifyErrorKind::KeyRefused, _) => Warning::KeyRefused,
+                (_, Reason::SendError) => Warning::Rejected,
+                _ => Warning::Unreachable,
+            };
+            self.delivery.diagnostics.warn(warning, format_args!("dropping data: {error}"));
         }
-        let state = self.lock_after(attempt.outcome.as_ref(), turn);
-        self.shared().ledger.discard(Reason::RateLimitBackoff, &attempt.withheld);
-        let Some(outcome) = &attempt.outcome else {
-            return (state, is_harmless(Reason::RateLimitBackoff, Priority::of(&attempt.withheld)));
+        let state = self.lock_after(attempt.result.as_ref(), kind);
+        self.delivery.outcomes().discard(Reason::RateLimitBackoff, &attempt.withheld);
+        let Some(result) = &attempt.result else {
+            return (state, is_harmless(Reason::RateLimitBackoff, &attempt.withheld));
         };
-        self.count_outcome(outcome, &attempt.offered);
-        let went_well = match outcome {
-            Outcome::Accepted => true,
-            Outcome::Limited(_) => {
-                is_harmless(Reason::RateLimitBackoff, Priority::of(&attempt.offered))
-            }
-            Outcome::Failed { .. } => false,
+        result.count(&attempt.offered, self.delivery.outcomes());
+        let is_success = match result {
+            SendResult::Accepted => true,
+            SendResult::Limited(_) => is_harmless(Reason::RateLimitBackoff, &attempt.offered),
+            SendResult::Failed { .. } => false,
         };
-        (state, went_well)
+        (state, is_success)
     }
 
-    fn send(&self, mut ready: Ready, turn: Turn, connections: &Connections) -> Locked<'_> {
-        let attempt = self.attempt(&ready.parcel, connections);
-        let max_retries = self.settings().max_retries;
-        let is_free = turn == Turn::Hurried && max_retries > 0;
+    fn send(&self, mut ready: QueuedEnvelope, kind: AttemptKind) -> Locked<'a> {
+        let attempt = self.attempt(&ready.envelope);
+        let max_retries = self.delivery.settings.max_retries;
+        let is_free = kind == AttemptKind::Early && max_retries > 0;
         if attempt.may_retry() && (is_free || ready.retries < max_retries) {
             ready.retries += u32::from(!is_free);
-            let mut state = self.lock_after(attempt.outcome.as_ref(), turn);
-            state.land(&ready.parcel);
-            // To the back, so that an envelope that always fails holds up no other.
+            let mut state = self.lock_after(attempt.result.as_ref(), kind);
+            state.end_flight(&ready.envelope);
+            // It goes to the back, so that an envelope that always fails holds up no other.
             state.queue.put_back(ready);
             return self.give_up_waiting(state);
         }
-        let (mut state, went_well) = if attempt.may_retry() && self.leave_in_spool(&ready.parcel) {
-            let mut state = self.lock_after(attempt.outcome.as_ref(), turn);
-            state.has_backlog = true;
-            (self.give_up_waiting(state), true)
-        } else {
-            self.spool.iter().for_each(|spool| spool.remove(&ready.parcel));
-            self.conclude(&attempt, turn)
-        };
-        state.land(&ready.parcel);
-        state.settle(&ready.slot, went_well);
+        let (mut state, is_success) =
+            if attempt.may_retry() && self.delivery.leave_in_spool(&ready.envelope) {
+                let mut state = self.lock_after(attempt.result.as_ref(), kind);
+                state.has_backlog = true;
+                (self.give_up_waiting(state), true)
+            } else {
+                self.delivery.spool.iter().for_each(|spool| spool.remove(&ready.envelope));
+                self.conclude(&attempt, kind)
+            };
+        state.end_flight(&ready.envelope);
+        state.settle(&ready.reservation, is_success);
         state
     }
 
-    /// After a failure, lets go of parcels that have waited too long. For a shutdown during an
+    /// After a failure, gives up envelopes that have waited too long. For a shutdown during an
     /// outage that is all of them, if the spool takes them.
-    fn give_up_waiting<'a>(&'a self, mut state: Locked<'a>) -> Locked<'a> {
-        let is_leaving =
-            self.spool.is_some() && state.flushes.is_shutting_down() && state.backoff.is_outage();
+    fn give_up_waiting(&self, mut state: Locked<'a>) -> Locked<'a> {
+        let is_leaving = self.delivery.spool.is_some()
+            && state.flushes.is_shutting_down()
+            && state.backoff.is_outage();
         let patience = if is_leaving { Duration::ZERO } else { LONGEST_WAIT };
         let Some(cutoff) = Instant::now().checked_sub(patience) else { return state };
         while let Some(old) = state.queue.pop_older_than(cutoff) {
             drop(state);
-            let is_spooled = self.leave_in_spool(&old.parcel);
-            state = self.lock();
+            let is_spooled = self.delivery.leave_in_spool(&old.envelope);
+            state = self.delivery.lock();
             if is_spooled {
                 state.has_backlog = true;
             } else if is_leaving {
                 state.queue.put_back(old);
                 break;
             } else {
-                self.shared().ledger.discard(Reason::NetworkError, &old.slot.quantities);
+                self.delivery.outcomes().discard(Reason::NetworkError, &old.reservation.quantities);
             }
-            state.settle(&old.slot, is_spooled);
+            state.settle(&old.reservation, is_spooled);
         }
         state
     }
 
     /// Sends one file of the spool. It stays there until the server answers, or it is too old, or
     /// it keeps failing while other requests succeed.
-    fn replay(
-        &self,
-        turn: Turn,
-        packer: &mut Option<Packer>,
-        connections: &Connections,
-    ) -> Locked<'_> {
-        let ledger = &self.shared().ledger;
-        let mut state = if let Some(spool) = &self.spool
-            && let Some((parcel, lock)) = spool.take_next(turn != Turn::Ordinary, packer, ledger)
+    fn replay(&self, kind: AttemptKind, compressor: &mut EnvelopeCompressor) -> Locked<'a> {
+        let outcomes = self.delivery.outcomes();
+        let mut state = if let Some(spool) = &self.delivery.spool
+            && let Some((envelope, lock)) =
+                spool.take_next(kind != AttemptKind::Normal, compressor, outcomes)
         {
-            let mut state = self.lock();
+            let mut state = self.delivery.lock();
             state.has_backlog = true;
-            self.call_sender(state);
-            self.debug("sending an envelope from the spool");
-            let attempt = self.attempt(&parcel, connections);
-            // An ordinary turn follows a success, so this failure may be the file's own fault.
-            if attempt.may_retry() && (turn != Turn::Ordinary || spool.forgives(&parcel)) {
+            wake(self.delivery, state);
+            self.delivery.diagnostics.debug("sending an envelope from the spool");
+            let attempt = self.attempt(&envelope);
+            // A normal attempt follows a success, so this failure may be the file's own fault.
+            if attempt.may_retry() && (kind != AttemptKind::Normal || spool.may_retry(&envelope)) {
                 drop(lock);
-                spool.release(&parcel, ledger);
-                let mut state = self.lock_after(attempt.outcome.as_ref(), turn);
+                spool.release(&envelope, outcomes);
+                let mut state = self.lock_after(attempt.result.as_ref(), kind);
                 state.has_backlog = true;
                 state
             } else {
-                spool.remove(&parcel);
+                spool.remove(&envelope);
                 drop(lock);
-                let (mut state, went_well) = self.conclude(&attempt, turn);
-                if !went_well {
+                let (mut state, is_success) = self.conclude(&attempt, kind);
+                if !is_success {
                     state.flushes.lose_from_spool();
                 }
                 state
             }
         } else {
-            self.lock()
+            self.delivery.lock()
         };
         state.replays -= 1;
         if state.is_spool_drained() {
@@ -260,32 +291,24 @@ impl Project {
         state
     }
 
-    pub(super) fn can_report(&self) -> bool {
-        let shared = self.shared();
-        self.settings().send_client_reports
-            && !shared.limits.blocks_reports()
-            && shared.ledger.has_unreported()
-    }
-
-    /// Counts that do not get through stay in the ledger, for the next report.
+    /// Counts that do not get through are kept for the next report.
     fn report(
         &self,
         request: u64,
-        turn: Turn,
-        packer: &mut Option<Packer>,
-        connections: &Connections,
-    ) -> Locked<'_> {
-        let ledger = &self.shared().ledger;
-        let report = ledger.report();
-        let parcel = report.envelope().and_then(|it| packer.get_or_insert_default().pack(it));
-        let outcome = parcel.and_then(|parcel| self.attempt(&parcel, connections).outcome);
-        if let Some(Outcome::Accepted) = outcome {
-            ledger.mark_reported(&report);
+        kind: AttemptKind,
+        compressor: &mut EnvelopeCompressor,
+    ) -> Locked<'a> {
+        let outcomes = self.delivery.outcomes();
+        let report = outcomes.report();
+        let envelope = report.envelope().and_then(|it| compressor.compress(it));
+        let result = envelope.and_then(|envelope| self.attempt(&envelope).result);
+        if let Some(SendResult::Accepted) = result {
+            outcomes.mark_reported(&report);
         }
-        let mut state = self.lock_after(outcome.as_ref(), turn);
+        let mut state = self.lock_after(result.as_ref(), kind);
         state.is_reporting = false;
         state.last_report = Some(Instant::now());
-        if !outcome.is_some_and(|outcome| outcome.may_retry()) || state.backoff.is_outage() {
+        if !result.is_some_and(|result| result.may_retry()) || state.backoff.is_outage() {
             state.flushes.answer_report(request);
         }
         state

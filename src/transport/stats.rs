@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::ledger::{REASONS, Tally};
+use super::outcomes::{CategoryCounts, REASONS};
 use crate::protocol::outcome::{Category, Reason};
 
 /// What one project has sent, holds and has dropped in this process, by [`Category`].
@@ -19,10 +19,10 @@ use crate::protocol::outcome::{Category, Reason};
 #[derive(Clone, PartialEq, Eq)]
 pub struct ProjectStats {
     pub(super) project: String,
-    pub(super) sent: Tally,
-    pub(super) queued: Tally,
-    pub(super) spooled: Tally,
-    pub(super) dropped: [Tally; REASONS],
+    pub(super) sent: CategoryCounts,
+    pub(super) queued: CategoryCounts,
+    pub(super) spooled: CategoryCounts,
+    pub(super) dropped: [CategoryCounts; REASONS],
 }
 
 impl ProjectStats {
@@ -48,7 +48,7 @@ impl ProjectStats {
 
     /// How much was dropped, for any reason. Sampling is one.
     pub fn dropped(&self, category: Category) -> u64 {
-        self.dropped.iter().fold(0, |sum, tally| sum.saturating_add(tally[category as usize]))
+        self.dropped.iter().fold(0, |sum, counts| sum.saturating_add(counts[category as usize]))
     }
 
     /// How much was dropped for this reason.
@@ -105,7 +105,7 @@ impl fmt::Debug for ProjectStats {
     }
 }
 
-/// Such as `1 transaction, 4 span`. Zeros are left out.
+/// Writes counts like `1 transaction, 4 span`, and leaves out zeros.
 pub(super) fn listed(counts: impl IntoIterator<Item = (u64, impl fmt::Display)>) -> String {
     let counts = counts.into_iter().filter(|(count, _)| *count > 0);
     counts.map(|(count, name)| format!("{count} {name}")).collect::<Vec<_>>().join(", ")

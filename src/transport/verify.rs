@@ -2,7 +2,7 @@
 
 use std::{fmt, io};
 
-use super::Response;
+use super::exchange::Response;
 
 /// Why a project did not accept a test event. It displays the cause and the fix, and no key.
 #[derive(Clone, Debug)]

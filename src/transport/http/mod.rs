@@ -1,6 +1,14 @@
-//! The built-in HTTP client.
+//! The built-in HTTP client. It takes a `Request`, and gives back a `Response` or the reason why
+//! none came.
+//!
+//! It runs on a sender's thread and blocks it, so the caller must hold no lock. Only a name lookup
+//! gets a thread of its own, because the system's lookup has no time-out.
+//!
+//! Start with `HttpClient` below. `proxy.rs` and `tls.rs` check the settings, `resolver.rs` looks up
+//! names, and `agent.rs` holds everything that depends on ureq's unstable interfaces.
 
-mod connection;
+mod address;
+mod agent;
 mod proxy;
 mod resolver;
 #[cfg(feature = "rustls")]
@@ -8,41 +16,30 @@ mod tls;
 
 use std::io::Read;
 use std::sync::OnceLock;
-use std::time::Duration;
 
 use ureq::http::Uri;
-use ureq::unversioned::transport::{Connector, DefaultConnector};
-use ureq::{Agent, Error, Proxy, Timeout};
+use ureq::{Agent, Proxy};
 
-use self::connection::Thrift;
-use self::resolver::{CachingResolver, LookupFailed};
-use super::verify::VerifyErrorKind;
-use super::{Request, Response, VerifyError};
+use self::address::is_https;
+use self::agent::{AgentSettings, LONGEST_TIMEOUT, explain};
+use super::exchange::{Request, Response};
+use super::verify::VerifyError;
 use crate::config::DeliverySettings;
 
-/// The status decides; the body is read only to free the connection and to explain a refusal.
+/// The status decides. The body is read only to free the connection and to explain a refusal.
 const MAX_BODY_BYTES: u64 = 16 * 1024;
-const BODY_TIMEOUT: Duration = Duration::from_secs(1);
-const MAX_HEADER_BYTES: usize = 32 * 1024;
-/// Keeps the sum of a time-out and the clock from overflowing.
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// Open connections and the address they lead to. Dropping it closes them.
+/// The open connections to one server. Dropping this closes them.
 #[derive(Default)]
 pub(super) struct Connections(OnceLock<Agent>);
 
 /// Checked settings, from which [`Connections`] are set up on first use.
-pub(super) struct Http {
+pub(super) struct HttpClient {
     uri: Uri,
-    proxy: Option<Proxy>,
-    connect_timeout: Duration,
-    request_timeout: Duration,
-    max_connections: usize,
-    #[cfg(feature = "rustls")]
-    tls: Option<tls::Trust>,
+    settings: AgentSettings,
 }
 
-impl Http {
+impl HttpClient {
     pub(super) fn new(url: &str, settings: &DeliverySettings) -> Result<Self, String> {
         let is_web = |uri: &Uri| matches!(uri.scheme_str(), Some("http" | "https"));
         let uri = url.parse().ok().filter(is_web).ok_or(
@@ -55,46 +52,19 @@ impl Http {
                         of tracing-sentry-router, or set a `transport` of your own"
                 .to_owned());
         }
-        Ok(Self {
-            uri,
+        let settings = AgentSettings {
             proxy,
             connect_timeout: settings.connect_timeout.min(LONGEST_TIMEOUT),
             request_timeout: settings.request_timeout.min(LONGEST_TIMEOUT),
             max_connections: settings.max_connections,
             #[cfg(feature = "rustls")]
-            tls: Some(tls::Trust::new(settings.ca_certs.as_deref())?).filter(|_| needs_tls),
-        })
-    }
-
-    pub(super) fn way(&self) -> String {
-        match &self.proxy {
-            Some(proxy) => format!("sending through the proxy {}:{}", proxy.host(), proxy.port()),
-            None => "sending directly".to_owned(),
-        }
-    }
-
-    fn agent(&self) -> Agent {
-        let config = Agent::config_builder()
-            .http_status_as_error(false)
-            .max_redirects(0)
-            .proxy(self.proxy.clone())
-            .accept_encoding("")
-            .timeout_resolve(Some(self.connect_timeout))
-            .timeout_connect(Some(self.connect_timeout))
-            .timeout_recv_body(Some(BODY_TIMEOUT))
-            .timeout_global(Some(self.request_timeout))
-            .max_response_header_size(MAX_HEADER_BYTES)
-            .input_buffer_size(2 * MAX_HEADER_BYTES)
-            .output_buffer_size(MAX_HEADER_BYTES)
-            .max_idle_connections(self.max_connections)
-            .max_idle_connections_per_host(self.max_connections);
-        #[cfg(feature = "rustls")]
-        let config = match &self.tls {
-            Some(trust) => config.tls_config(trust.config()),
-            None => config,
+            roots: Some(tls::ExtraRoots::new(settings.ca_certs.as_deref())?).filter(|_| needs_tls),
         };
-        let connector = DefaultConnector::default().chain(Thrift);
-        Agent::with_parts(config.build(), connector, CachingResolver::default())
+        Ok(Self { uri, settings })
+    }
+
+    pub(super) fn proxy(&self) -> Option<&Proxy> {
+        self.settings.proxy.as_ref()
     }
 
     pub(super) fn post(
@@ -102,7 +72,7 @@ impl Http {
         request: &Request<'_>,
         connections: &Connections,
     ) -> Result<Response, VerifyError> {
-        let post = connections.0.get_or_init(|| self.agent()).post(self.uri.clone());
+        let post = connections.0.get_or_init(|| self.settings.agent()).post(self.uri.clone());
         let post = request.headers().fold(post, |post, (name, value)| post.header(name, value));
         let (head, body) = post.send(request.body()).map_err(explain)?.into_parts();
 
@@ -116,30 +86,5 @@ impl Http {
             response.detail.get_or_insert_with(|| String::from_utf8_lossy(&text).into_owned());
         }
         Ok(response)
-    }
-}
-
-fn is_https(uri: &Uri) -> bool {
-    uri.scheme_str() == Some("https")
-}
-
-fn explain(error: Error) -> VerifyError {
-    let kind = match &error {
-        Error::Other(cause) if cause.is::<LookupFailed>() => {
-            return VerifyError::unanswered(VerifyErrorKind::NameLookup, cause);
-        }
-        Error::Timeout(step) => {
-            let step =
-                if *step == Timeout::Connect { "while connecting" } else { "once connected" };
-            return VerifyError::unanswered(VerifyErrorKind::Timeout, step);
-        }
-        Error::ConnectProxyFailed(_) => VerifyErrorKind::Proxy,
-        #[cfg(feature = "rustls")]
-        error if tls::is_at_fault(error) => VerifyErrorKind::Tls,
-        _ => VerifyErrorKind::Connect,
-    };
-    match error {
-        Error::Io(cause) => VerifyError::unanswered(kind, cause),
-        error => VerifyError::unanswered(kind, error),
     }
 }

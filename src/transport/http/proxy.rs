@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ureq::http::Uri;
 use ureq::{Proxy, ProxyProtocol};
 
-use super::is_https;
+use super::address::{host_and_port, ip_address, is_https};
 use crate::config::DeliverySettings;
 use crate::sys::diagnostics::WarnOnce;
 
@@ -19,8 +19,7 @@ pub(super) fn choose(target: &Uri, settings: &DeliverySettings) -> Result<Option
     let http = option("http_proxy", &settings.http_proxy)?;
     let https = option("https_proxy", &settings.https_proxy)?.filter(|_| is_https(target));
 
-    let host = target.host().unwrap_or_default();
-    let port = target.port_u16().unwrap_or(if is_https(target) { 443 } else { 80 });
+    let (host, port) = host_and_port(target);
     let exempt = settings.no_proxy.clone().or_else(|| Some(variable(&["no_proxy", "NO_PROXY"])?.1));
     if exempt.is_some_and(|list| is_exempt(&list, host, port)) {
         return Ok(None);
@@ -79,16 +78,16 @@ fn is_exempt(list: &str, host: &str, port: u16) -> bool {
     let mut entries = list.split(|c: char| c == ',' || c.is_whitespace());
     entries.any(|entry| {
         let entry = entry.to_ascii_lowercase();
-        let is_bare_address = address(&entry).is_some();
+        let is_bare_address = ip_address(&entry).is_some();
         let without_port = entry.strip_suffix(&format!(":{port}")).filter(|_| !is_bare_address);
         entry == "*" || covers(without_port.unwrap_or(&entry), &host)
     })
 }
 
 fn covers(entry: &str, host: &str) -> bool {
-    if let Some(host) = address(host) {
+    if let Some(host) = ip_address(host) {
         let (network, bits) = entry.split_once('/').unwrap_or((entry, "128"));
-        let (Some(network), Ok(bits)) = (address(network), bits.parse::<u32>()) else {
+        let (Some(network), Ok(bits)) = (ip_address(network), bits.parse::<u32>()) else {
             return false;
         };
         return match (network, host) {
@@ -104,12 +103,8 @@ fn covers(entry: &str, host: &str) -> bool {
     rest.is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }
 
-pub(super) fn address(host: &str) -> Option<IpAddr> {
-    host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host).parse().ok()
-}
-
 fn is_loopback(host: &str) -> bool {
-    host.eq_ignore_ascii_case("localhost") || address(host).is_some_and(|ip| ip.is_loopback())
+    host.eq_ignore_ascii_case("localhost") || ip_address(host).is_some_and(|ip| ip.is_loopback())
 }
 
 #[cfg(test)]

@@ -3,24 +3,14 @@
 //! ureq's own resolver starts a thread and a lookup for every request, even on an open connection.
 //! This one remembers the answer, and a lookup that hangs costs one thread however many wait on it.
 
-use std::fmt;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use ureq::Error;
-use ureq::config::Config;
-use ureq::http::Uri;
-use ureq::unversioned::resolver::{ResolvedSocketAddrs, Resolver};
-use ureq::unversioned::transport::NextTimeout;
-
-use super::{LONGEST_TIMEOUT, is_https, proxy};
 use crate::sys::lock;
 use crate::sys::thread::spawn;
 
 const REMEMBER_FOR: Duration = Duration::from_secs(30);
-/// As many as ureq's list holds.
-const MAX_ADDRESSES: usize = 16;
 
 #[derive(Debug, Default)]
 pub(super) struct CachingResolver(Arc<(Mutex<Lookup>, Condvar)>);
@@ -34,41 +24,13 @@ struct Lookup {
     fault: String,
 }
 
-#[derive(Debug)]
-pub(super) struct LookupFailed(String);
-
-impl fmt::Display for LookupFailed {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for LookupFailed {}
-
-impl Resolver for CachingResolver {
-    fn resolve(
-        &self,
-        uri: &Uri,
-        _: &Config,
-        timeout: NextTimeout,
-    ) -> Result<ResolvedSocketAddrs, Error> {
-        let host = uri.host().unwrap_or_default();
-        let port = uri.port_u16().unwrap_or(if is_https(uri) { 443 } else { 80 });
-        let addresses =
-            match proxy::address(host) {
-                Some(address) => vec![SocketAddr::new(address, port)],
-                None => self.look_up(host, port, LONGEST_TIMEOUT.min(*timeout.after)).map_err(
-                    |fault| Error::Other(Box::new(LookupFailed(format!("{host}: {fault}")))),
-                )?,
-            };
-        let mut resolved = self.empty();
-        addresses.into_iter().take(MAX_ADDRESSES).for_each(|address| resolved.push(address));
-        Ok(resolved)
-    }
-}
-
 impl CachingResolver {
-    fn look_up(&self, host: &str, port: u16, timeout: Duration) -> Result<Vec<SocketAddr>, String> {
+    pub(super) fn look_up(
+        &self,
+        host: &str,
+        port: u16,
+        timeout: Duration,
+    ) -> Result<Vec<SocketAddr>, String> {
         let (lookup, finished) = &*self.0;
         let mut lookup = lock(lookup);
         let is_stale = lookup.started.is_none_or(|started| started.elapsed() > REMEMBER_FOR);

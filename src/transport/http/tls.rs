@@ -1,19 +1,17 @@
 //! Decides whom to trust: the bundled roots, the system's, and those of `ca_certs`, all together.
 
 use std::path::Path;
-use std::sync::Arc;
 
 use once_cell::race::OnceBox;
 use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use ureq::Error;
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
+use ureq::tls::Certificate;
 
 /// The certificates of `ca_certs`.
-pub(super) struct Trust(Vec<Certificate<'static>>);
+pub(super) struct ExtraRoots(Vec<Certificate<'static>>);
 
-impl Trust {
+impl ExtraRoots {
     pub(super) fn new(ca_certs: Option<&Path>) -> Result<Self, String> {
         let Some(path) = ca_certs else { return Ok(Self(Vec::new())) };
         let fault = |cause: String| {
@@ -35,22 +33,13 @@ impl Trust {
         Ok(Self(certificates.iter().map(|der| Certificate::from_der(der).to_owned()).collect()))
     }
 
-    /// The provider is passed by hand: the process-wide one is the application's to choose.
-    #[allow(
-        deprecated,
-        reason = "ring has no post-quantum key exchange, but is far lighter to build"
-    )]
-    pub(super) fn config(&self) -> TlsConfig {
-        let public = public_roots().iter().map(|der| Certificate::from_der(der));
-        let roots = self.0.iter().cloned().chain(public).collect();
-        TlsConfig::builder()
-            .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
-            .root_certs(RootCerts::Specific(Arc::new(roots)))
-            .build()
+    /// These roots and the public ones.
+    pub(super) fn all(&self) -> impl Iterator<Item = Certificate<'static>> {
+        self.0.iter().cloned().chain(public_roots().iter().map(|der| Certificate::from_der(der)))
     }
 }
 
-/// Read once. A system with no store, or a damaged one, still has the bundled roots.
+/// They are read once. A system with no store, or a damaged one, still has the bundled roots.
 fn public_roots() -> &'static [CertificateDer<'static>] {
     static ROOTS: OnceBox<Vec<CertificateDer<'static>>> = OnceBox::new();
     ROOTS.get_or_init(|| {
@@ -60,11 +49,4 @@ fn public_roots() -> &'static [CertificateDer<'static>] {
         roots.extend_from_slice(bundled);
         Box::new(roots)
     })
-}
-
-pub(super) fn is_at_fault(error: &Error) -> bool {
-    match error {
-        Error::Io(error) => error.get_ref().is_some_and(|cause| cause.is::<rustls::Error>()),
-        error => matches!(error, Error::Tls(_) | Error::Rustls(_)),
-    }
 }

@@ -47,9 +47,9 @@ pub(super) fn make_private_folder(folder: &Path) -> io::Result<()> {
 }
 
 /// An open file that nobody else, in any process, can have at the same time.
-pub(in crate::transport) struct Exclusive(pub(super) File);
+pub(in crate::transport) struct LockedFile(pub(super) File);
 
-impl Exclusive {
+impl LockedFile {
     /// Fails with `WouldBlock` if another has the file, and `NotFound` if it is done with it.
     #[cfg(unix)]
     pub(super) fn open(path: &Path) -> io::Result<Self> {
@@ -88,7 +88,7 @@ impl Exclusive {
 }
 
 #[cfg(unix)]
-impl Drop for Exclusive {
+impl Drop for LockedFile {
     fn drop(&mut self) {
         // Closing is not enough: a child forked meanwhile has a copy of the descriptor.
         let _ = self.flock(libc::LOCK_UN);

@@ -1,7 +1,14 @@
 //! Keeps a project's envelopes on disk, one to a file, until the server has answered for them.
 //!
-//! While a process has an envelope in memory too, the file is its own. After that, or once it has
-//! died, any process may send the file, under a lock. Only background threads come here.
+//! The encoder saves envelopes here, and the sender removes them or takes files to send. While a
+//! process has an envelope in memory too, the file is its own. After that, or once the process has
+//! died, any process may lock the file and send it.
+//!
+//! A logging call never comes here. The index has a lock of its own, which is held over disk I/O,
+//! so the caller must not hold the queue's lock.
+//!
+//! Start with `Spool` below. `index.rs` is what this process knows of the folder, `format.rs` is a
+//! file's contents, `writer.rs` marks our files as in use, and `files.rs` has the system calls.
 
 mod files;
 pub(super) mod format;
@@ -16,14 +23,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use self::files::{Exclusive, UNFINISHED};
-use self::format::{MAX_ENVELOPE_BYTES, Name};
+use self::files::{LockedFile, UNFINISHED};
+use self::format::MAX_ENVELOPE_BYTES;
 use self::index::{Index, size_on_disk};
 use self::writer::Writer;
+use super::compressed::{CompressedEnvelope, EnvelopeCompressor, SpoolStatus};
 use super::job::Priority::{self, Bulk, Urgent};
-use super::ledger::Ledger;
-use super::parcel::{Packer, Parcel};
+use super::outcomes::OutcomeCounts;
 use super::queue::LONGEST_WAIT;
+use super::spool_name::SpoolFileName;
 use crate::config::DeliverySettings;
 use crate::config::dsn::Dsn;
 use crate::protocol::outcome::{Quantities, Reason};
@@ -43,16 +51,6 @@ const OWNED_FOR: Duration = LONGEST_WAIT.saturating_mul(2);
 /// A file that never gets through, such as one too large for a proxy, would hold up all others.
 const MAX_FAILURES: u32 = 5;
 
-/// Whether a parcel has a file.
-#[derive(Default)]
-pub(super) enum OnDisk {
-    #[default]
-    No,
-    As(Name),
-    /// Its fate is decided, so it must not be written.
-    NeverAgain,
-}
-
 pub(super) struct Spool {
     folder: PathBuf,
     project: String,
@@ -65,7 +63,7 @@ pub(super) struct Spool {
 }
 
 impl Spool {
-    /// `None` if the spool is off. It does not touch the disk.
+    /// Returns `None` if the spool is off. It does not touch the disk.
     pub(super) fn new(dsn: &Dsn, settings: &DeliverySettings) -> Option<Self> {
         let root = settings.spool_dir.as_ref()?;
         // The key is left out, so that what was spooled outlives a change of key.
@@ -85,34 +83,39 @@ impl Spool {
         })
     }
 
-    /// Gives the parcel a file, which is not sent from disk until [`Self::release`]. False if the
-    /// parcel is in memory alone.
-    pub(super) fn save(&self, parcel: &Parcel, ledger: &Ledger) -> bool {
-        let mut on_disk = lock(&parcel.on_disk);
-        if let OnDisk::No = *on_disk {
-            let Ok(Some(name)) = self.write(parcel, ledger).inspect_err(|e| self.warn(e)) else {
+    /// Gives the envelope a file, which is not sent from disk until [`Self::release`]. Returns false
+    /// if the envelope is in memory alone.
+    pub(super) fn save(&self, envelope: &CompressedEnvelope, outcomes: &OutcomeCounts) -> bool {
+        let mut spool_status = lock(&envelope.spool_status);
+        if let SpoolStatus::Unsaved = *spool_status {
+            let Ok(Some(name)) = self.write(envelope, outcomes).inspect_err(|e| self.warn(e))
+            else {
                 return false;
             };
-            *on_disk = OnDisk::As(name);
+            *spool_status = SpoolStatus::Saved(name);
         }
         true
     }
 
-    /// `None` if there is no room.
-    fn write(&self, parcel: &Parcel, ledger: &Ledger) -> io::Result<Option<Name>> {
-        let quantities = parcel.quantities();
-        let bytes = format::write(&self.project, parcel);
+    /// Returns `None` if there is no room.
+    fn write(
+        &self,
+        envelope: &CompressedEnvelope,
+        outcomes: &OutcomeCounts,
+    ) -> io::Result<Option<SpoolFileName>> {
+        let quantities = envelope.quantities();
+        let bytes = format::write(&self.project, envelope);
         let size = size_on_disk(bytes.len() as u64);
-        let mut index = self.current_index(ledger)?;
+        let mut index = self.current_index(outcomes)?;
         if index.bytes_safe_from(Priority::of(&quantities)) + size > self.max_bytes {
             return Ok(None);
         }
-        self.evict_down_to(self.max_bytes - size, &mut index, ledger);
+        self.evict_down_to(self.max_bytes - size, &mut index, outcomes);
         let name = self.write_file(&bytes, &quantities, &mut index).or_else(|error| {
             if error.kind() != ErrorKind::NotFound {
                 return Err(error);
             }
-            // Something cleans temporary folders.
+            // The folder is gone, as happens when something cleans temporary folders.
             index.writer = None;
             files::make_private_folder(&self.folder)?;
             self.write_file(&bytes, &quantities, &mut index)
@@ -128,20 +131,20 @@ impl Spool {
         bytes: &[u8],
         quantities: &Quantities,
         index: &mut Index,
-    ) -> io::Result<Name> {
+    ) -> io::Result<SpoolFileName> {
         let writer = match &mut index.writer {
             Some(writer) => writer,
             none => none.insert(Writer::register(&self.folder)?),
         };
-        let name = Name::new(&writer.id, quantities.clone());
+        let name = SpoolFileName::new(&writer.id, quantities.clone());
         files::write_new(&self.folder, &name.text, bytes).map(|()| name)
     }
 
-    fn evict_down_to(&self, bytes: u64, index: &mut Index, ledger: &Ledger) {
+    fn evict_down_to(&self, bytes: u64, index: &mut Index, outcomes: &OutcomeCounts) {
         while index.bytes() > bytes
-            && let Some((name, _)) = index.pop([Bulk, Urgent], ledger)
+            && let Some((name, _)) = index.pop([Bulk, Urgent], outcomes)
         {
-            self.discard(&name, ledger);
+            self.discard(&name, outcomes);
             self.has_evicted.store(true, Relaxed);
         }
     }
@@ -151,18 +154,18 @@ impl Spool {
         self.has_evicted.swap(false, Relaxed)
     }
 
-    /// Leaves a saved parcel to be sent from its file.
-    pub(super) fn release(&self, parcel: &Parcel, ledger: &Ledger) {
-        if let Some(name) = detach(parcel) {
+    /// Leaves a saved envelope to be sent from its file.
+    pub(super) fn release(&self, envelope: &CompressedEnvelope, outcomes: &OutcomeCounts) {
+        if let Some(name) = detach(envelope) {
             let mut index = lock(self.index.get());
-            let size = index.let_go(&name);
-            index.push(name, size, ledger);
+            let size = index.release(&name);
+            index.push(name, size, outcomes);
         }
     }
 
-    /// Notes a failure that may be this parcel's own, and says whether to try it again.
-    pub(super) fn forgives(&self, parcel: &Parcel) -> bool {
-        let OnDisk::As(name) = &*lock(&parcel.on_disk) else { return true };
+    /// Notes a failure that may be this envelope's own, and says whether to try it again.
+    pub(super) fn may_retry(&self, envelope: &CompressedEnvelope) -> bool {
+        let SpoolStatus::Saved(name) = &*lock(&envelope.spool_status) else { return true };
         let failures = &mut lock(self.index.get()).failures;
         failures.retain(|file, _| self.folder.join(file).exists());
         let count = failures.entry(name.text.clone()).or_default();
@@ -170,72 +173,73 @@ impl Spool {
         *count < MAX_FAILURES
     }
 
-    /// Removes the file of a parcel whose fate is decided.
-    pub(super) fn remove(&self, parcel: &Parcel) {
-        let Some(name) = detach(parcel) else { return };
+    /// Removes the file of an envelope whose fate is decided.
+    pub(super) fn remove(&self, envelope: &CompressedEnvelope) {
+        let Some(name) = detach(envelope) else { return };
         match fs::remove_file(self.folder.join(&name.text)) {
             // It stays held, so that this run does not send it again.
             Err(error) if error.kind() != ErrorKind::NotFound => self.warn(&error),
-            _ => _ = lock(self.index.get()).let_go(&name),
+            _ => _ = lock(self.index.get()).release(&name),
         }
     }
 
-    /// Locks and reads the next file to send. The caller must release or remove the parcel.
+    /// Locks and reads the next file to send. The caller must release or remove the envelope.
     /// While requests fail the priorities take turns, as the last error may be what fails.
     pub(super) fn take_next(
         &self,
         is_failing: bool,
-        packer: &mut Option<Packer>,
-        ledger: &Ledger,
-    ) -> Option<(Parcel, Exclusive)> {
+        compressor: &mut EnvelopeCompressor,
+        outcomes: &OutcomeCounts,
+    ) -> Option<(CompressedEnvelope, LockedFile)> {
         loop {
-            let mut index = self.current_index(ledger).inspect_err(|e| self.warn(e)).ok()?;
+            let mut index = self.current_index(outcomes).inspect_err(|e| self.warn(e)).ok()?;
             index.probes_with_bulk = is_failing && !index.probes_with_bulk;
             let order = if index.probes_with_bulk { [Bulk, Urgent] } else { [Urgent, Bulk] };
-            let (name, size) = index.pop(order, ledger)?;
+            let (name, size) = index.pop(order, outcomes)?;
             // Whatever cannot be opened now is another's, or is found again by a later scan.
-            let Ok(file) = Exclusive::open(&self.folder.join(&name.text)) else { continue };
+            let Ok(file) = LockedFile::open(&self.folder.join(&name.text)) else { continue };
             index.hold(&name, size);
             drop(index);
             if age(&name) <= self.max_age
-                && let Some(parcel) =
-                    format::read(&self.project, &file.0, packer.get_or_insert_default())
+                && let Some(envelope) = format::read(&self.project, &file.0, compressor)
             {
-                *lock(&parcel.on_disk) = OnDisk::As(name);
-                return Some((parcel, file));
+                *lock(&envelope.spool_status) = SpoolStatus::Saved(name);
+                return Some((envelope, file));
             }
-            self.discard(&name, ledger);
-            lock(self.index.get()).let_go(&name);
+            self.discard(&name, outcomes);
+            lock(self.index.get()).release(&name);
         }
     }
 
-    fn current_index(&self, ledger: &Ledger) -> io::Result<MutexGuard<'_, Index>> {
+    fn current_index(&self, outcomes: &OutcomeCounts) -> io::Result<MutexGuard<'_, Index>> {
         let mut index = lock(self.index.get());
         if index.scanned.is_none_or(|scanned| scanned.elapsed() > SCAN_INTERVAL)
             || index.written_since_scan > self.max_bytes / SCANS_PER_FILLING
         {
-            self.scan(&mut index, ledger)?;
+            self.scan(&mut index, outcomes)?;
         }
         Ok(index)
     }
 
     /// Files with other names, such as those of a later version, are left alone.
-    fn scan(&self, index: &mut Index, ledger: &Ledger) -> io::Result<()> {
+    fn scan(&self, index: &mut Index, outcomes: &OutcomeCounts) -> io::Result<()> {
         files::make_private_folder(&self.folder)?;
         let mut found = Vec::new();
         for entry in fs::read_dir(&self.folder)?.flatten() {
             let Ok(text) = entry.file_name().into_string() else { continue };
-            let Some(name) = Name::parse(text.trim_end_matches(UNFINISHED)) else { continue };
+            let Some(name) = SpoolFileName::parse(text.trim_end_matches(UNFINISHED)) else {
+                continue;
+            };
             if index.is_held(&name) {
                 continue;
             }
             let Some(file) = entry.metadata().ok().filter(fs::Metadata::is_file) else { continue };
             if name.text != text {
                 if age(&name) > ABANDONED_AFTER {
-                    self.discard(&Name { text, ..name }, ledger);
+                    self.discard(&SpoolFileName { text, ..name }, outcomes);
                 }
             } else if age(&name) > self.max_age || file.len() > MAX_ENVELOPE_BYTES {
-                self.discard(&name, ledger);
+                self.discard(&name, outcomes);
             } else {
                 found.push((name, size_on_disk(file.len())));
             }
@@ -243,24 +247,24 @@ impl Spool {
         // After the listing, so that the writer of no listed file is missed.
         let writers = Writer::others_alive(&self.folder, index.writer.as_ref())?;
         found.sort_by_key(|(name, _)| name.written);
-        while index.pop([Urgent, Bulk], ledger).is_some() {}
+        while index.pop([Urgent, Bulk], outcomes).is_some() {}
         index.others_bytes = 0;
         for (name, size) in found {
             if age(&name) < OWNED_FOR && writers.iter().any(|writer| name.is_by(writer)) {
                 index.others_bytes += size;
             } else {
-                index.push(name, size, ledger);
+                index.push(name, size, outcomes);
             }
         }
-        self.evict_down_to(self.max_bytes, index, ledger);
+        self.evict_down_to(self.max_bytes, index, outcomes);
         (index.scanned, index.written_since_scan) = (Some(Instant::now()), 0);
         Ok(())
     }
 
     /// Of several processes, the one that removes a file counts it.
-    fn discard(&self, name: &Name, ledger: &Ledger) {
+    fn discard(&self, name: &SpoolFileName, outcomes: &OutcomeCounts) {
         if fs::remove_file(self.folder.join(&name.text)).is_ok() {
-            ledger.discard(Reason::CacheOverflow, &name.quantities);
+            outcomes.discard(Reason::CacheOverflow, &name.quantities);
         }
     }
 
@@ -273,13 +277,13 @@ impl Spool {
     }
 }
 
-fn age(name: &Name) -> Duration {
+fn age(name: &SpoolFileName) -> Duration {
     Timestamp::now().since(name.written)
 }
 
-fn detach(parcel: &Parcel) -> Option<Name> {
-    match std::mem::replace(&mut *lock(&parcel.on_disk), OnDisk::NeverAgain) {
-        OnDisk::As(name) => Some(name),
+fn detach(envelope: &CompressedEnvelope) -> Option<SpoolFileName> {
+    match std::mem::replace(&mut *lock(&envelope.spool_status), SpoolStatus::Finished) {
+        SpoolStatus::Saved(name) => Some(name),
         _ => None,
     }
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::files::{Exclusive, UNFINISHED, create_private};
+use super::files::{LockedFile, UNFINISHED, create_private};
 use crate::sys::random;
 
 const LOCK_EXTENSION: &str = ".lock";
@@ -13,7 +13,7 @@ const LOCK_EXTENSION: &str = ".lock";
 pub(super) struct Writer {
     pub(super) id: String,
     path: PathBuf,
-    _lock: Exclusive,
+    _lock: LockedFile,
 }
 
 impl Writer {
@@ -23,7 +23,7 @@ impl Writer {
         // Under its real name it must never be seen unlocked.
         let unfinished = folder.join(format!("{id}{LOCK_EXTENSION}{UNFINISHED}"));
         create_private(&unfinished)?;
-        let locked = Exclusive::open(&unfinished);
+        let locked = LockedFile::open(&unfinished);
         let renamed = locked.and_then(|lock| fs::rename(&unfinished, &path).map(|()| lock));
         let lock = renamed.inspect_err(|_| _ = fs::remove_file(&unfinished))?;
         Ok(Self { id, path, _lock: lock })
@@ -39,7 +39,7 @@ impl Writer {
                 && ours.is_none_or(|ours| ours.id != id)
                 && entry.file_type().is_ok_and(|kind| kind.is_file())
             {
-                match Exclusive::open(&entry.path()).map_err(|error| error.kind()) {
+                match LockedFile::open(&entry.path()).map_err(|error| error.kind()) {
                     Ok(_lock) => _ = fs::remove_file(entry.path()),
                     Err(io::ErrorKind::WouldBlock) => alive.push(id.to_owned()),
                     Err(_) => {}

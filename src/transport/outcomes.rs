@@ -1,4 +1,4 @@
-//! Counts what a project sent and dropped, and which drops Sentry has yet to hear of.
+//! Counts what a project has sent and dropped, and makes client reports of the drops.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -12,13 +12,13 @@ pub(super) const CATEGORIES: usize = Category::ALL.len();
 pub(super) const REASONS: usize = Reason::ALL.len();
 
 /// A number for each category.
-pub(super) type Tally = [u64; CATEGORIES];
+pub(super) type CategoryCounts = [u64; CATEGORIES];
 
-/// A [`Tally`] that needs no lock. It wraps, as it may hold numbers read from damaged files.
+/// A [`CategoryCounts`] that needs no lock. It wraps, as it may hold numbers read from damaged files.
 #[derive(Default)]
-pub(super) struct Counters([AtomicU64; CATEGORIES]);
+pub(super) struct AtomicCounts([AtomicU64; CATEGORIES]);
 
-impl Counters {
+impl AtomicCounts {
     #[inline]
     pub(super) fn add(&self, quantities: &[(Category, u64)]) {
         for &(category, quantity) in quantities {
@@ -36,20 +36,20 @@ impl Counters {
         self.0[category as usize].load(SeqCst)
     }
 
-    pub(super) fn read(&self) -> Tally {
+    pub(super) fn read(&self) -> CategoryCounts {
         self.0.each_ref().map(|count| count.load(Relaxed))
     }
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
-    pub(super) sent: Counters,
-    pub(super) spooled: Counters,
-    dropped: [Counters; REASONS],
-    reported: [Counters; REASONS],
+pub(super) struct OutcomeCounts {
+    pub(super) sent: AtomicCounts,
+    pub(super) spooled: AtomicCounts,
+    dropped: [AtomicCounts; REASONS],
+    reported: [AtomicCounts; REASONS],
 }
 
-impl Ledger {
+impl OutcomeCounts {
     #[inline]
     pub(super) fn discard(&self, reason: Reason, quantities: &[(Category, u64)]) {
         self.dropped[reason as usize].add(quantities);
@@ -61,8 +61,8 @@ impl Ledger {
         self.discard(Reason::RateLimitBackoff, quantities);
     }
 
-    pub(super) fn dropped(&self) -> [Tally; REASONS] {
-        self.dropped.each_ref().map(Counters::read)
+    pub(super) fn dropped(&self) -> [CategoryCounts; REASONS] {
+        self.dropped.each_ref().map(AtomicCounts::read)
     }
 
     fn unreported(&self) -> impl Iterator<Item = (Reason, Category, u64)> {
@@ -80,21 +80,21 @@ impl Ledger {
     }
 
     /// The drops that no accepted report has covered. Only one report may be under way at a time.
-    pub(super) fn report(&self) -> Report {
-        Report(self.unreported().collect())
+    pub(super) fn report(&self) -> ClientReport {
+        ClientReport(self.unreported().collect())
     }
 
-    pub(super) fn mark_reported(&self, report: &Report) {
+    pub(super) fn mark_reported(&self, report: &ClientReport) {
         for &(reason, category, quantity) in &report.0 {
             self.reported[reason as usize].add(&[(category, quantity)]);
         }
     }
 }
 
-/// A client report.
-pub(super) struct Report(Vec<(Reason, Category, u64)>);
+/// The drops that one client report tells Sentry of.
+pub(super) struct ClientReport(Vec<(Reason, Category, u64)>);
 
-impl Report {
+impl ClientReport {
     pub(super) fn envelope(&self) -> Option<Envelope> {
         let payload = object_bytes(|report| {
             report.field("timestamp", Timestamp::now());

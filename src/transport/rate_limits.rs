@@ -6,8 +6,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use once_cell::race::OnceBox;
 
-use super::Response;
-use super::ledger::CATEGORIES;
+use super::exchange::Response;
+use super::outcomes::CATEGORIES;
 use crate::protocol::outcome::Category;
 
 const DEFAULT_LIMIT: Duration = Duration::from_secs(60);
@@ -22,15 +22,15 @@ pub(super) fn now() -> Millis {
     START.get_or_init(|| Box::new(Instant::now())).elapsed().as_millis() as u64 + 1
 }
 
-/// When each category may be sent again; zero if it may now.
+/// The time at which each category may be sent again, or zero if it has no limit.
 #[derive(Default)]
-pub(super) struct Limits {
+pub(super) struct RateLimits {
     categories: [AtomicU64; CATEGORIES],
     /// Only a limit on everything holds client reports back.
     reports: AtomicU64,
 }
 
-impl Limits {
+impl RateLimits {
     #[inline]
     pub(super) fn blocks(&self, category: Category) -> bool {
         is_in_force(&self.categories[category as usize])
@@ -67,8 +67,11 @@ fn is_in_force(expiry: &AtomicU64) -> bool {
     now() < until || expiry.compare_exchange(until, 0, Relaxed, Relaxed).is_err_and(|new| new != 0)
 }
 
-/// The limits that an answer sets. No category means all of them.
-pub(super) fn read(response: &Response) -> Vec<(Option<Category>, Duration)> {
+/// A category that must not be sent, and for how long. No category means all of them.
+pub(super) type RateLimit = (Option<Category>, Duration);
+
+/// Reads the limits that an answer sets.
+pub(super) fn read(response: &Response) -> Vec<RateLimit> {
     let mut limits = Vec::new();
     let mut has_entry = false;
     for entry in response.rate_limits.as_deref().unwrap_or_default().split(',') {

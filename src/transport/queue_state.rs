@@ -1,0 +1,78 @@
+//! Everything that a project's lock protects: its queue, and the work in progress on it.
+
+use std::sync::{Arc, Condvar, MutexGuard, PoisonError, Weak};
+use std::time::{Duration, Instant};
+
+use super::backoff::Backoff;
+use super::compressed::CompressedEnvelope;
+use super::http::Connections;
+use super::pending_flushes::PendingFlushes;
+use super::queue::{Queue, Reservation};
+
+#[derive(Default)]
+pub(super) struct QueueState {
+    pub(super) queue: Queue,
+    pub(super) submitted: u64,
+    /// A background thread warns of an overflow, because writing to stderr can block.
+    pub(super) has_overflowed: bool,
+    pub(super) flushes: PendingFlushes,
+    pub(super) backoff: Backoff,
+
+    pub(super) encoder: EncoderStatus,
+    pub(super) senders: usize,
+    pub(super) idle_senders: usize,
+    /// The senders own these, so that the last one to end closes them.
+    pub(super) connections: Weak<Connections>,
+    pub(super) in_flight: Vec<Arc<CompressedEnvelope>>,
+
+    pub(super) is_reporting: bool,
+    pub(super) last_report: Option<Instant>,
+
+    /// The spool may hold something to send.
+    pub(super) has_backlog: bool,
+    /// How many files of the spool are being sent.
+    pub(super) replays: usize,
+    /// A shutdown wants everything in memory written to the spool.
+    pub(super) wants_saving: bool,
+    pub(super) last_failed_save: Option<Instant>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum EncoderStatus {
+    #[default]
+    Stopped,
+    Working,
+    /// It will look again in a moment, so a logging call need not pay for waking it.
+    Polling,
+    Waiting,
+}
+
+pub(super) type Locked<'a> = MutexGuard<'a, QueueState>;
+
+impl QueueState {
+    /// Ends an entry's time in the queue, and tells the flushes that wait for it.
+    pub(super) fn settle(&mut self, reservation: &Reservation, is_success: bool) {
+        self.queue.release(reservation);
+        self.flushes.settle(reservation.number, is_success);
+    }
+
+    pub(super) fn end_flight(&mut self, envelope: &Arc<CompressedEnvelope>) {
+        self.in_flight.retain(|other| !Arc::ptr_eq(other, envelope));
+    }
+
+    pub(super) fn is_spool_drained(&self) -> bool {
+        !self.has_backlog && self.replays == 0
+    }
+
+    pub(super) fn is_report_wanted(&self) -> bool {
+        self.flushes.wants_report() && !self.is_reporting
+    }
+
+    pub(super) fn has_something_to_send(&self) -> bool {
+        self.queue.ready().next().is_some() || self.has_backlog || self.is_report_wanted()
+    }
+}
+
+pub(super) fn wait<'a>(signal: &Condvar, state: Locked<'a>, timeout: Duration) -> Locked<'a> {
+    signal.wait_timeout(state, timeout).unwrap_or_else(PoisonError::into_inner).0
+}

@@ -74,7 +74,7 @@ pub(super) fn body(items: &[&CompressedItem]) -> Vec<u8> {
     gzip(format!("{{\"sent_at\":\"{}\",", Timestamp::now().rfc3339()).as_bytes(), items)
 }
 
-/// One gzip member that holds `opening` and then the items.
+/// Makes one gzip member that holds `opening` and then the items.
 pub(super) fn gzip(opening: &[u8], items: &[&CompressedItem]) -> Vec<u8> {
     gzip::join(opening, items.iter().map(|item| &item.deflated))
 }

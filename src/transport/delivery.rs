@@ -117,7 +117,7 @@ impl Delivery {
             state.flushes.lose_from_spool();
         }
         if state.is_report_wanted() && !self.can_report() {
-            state.flushes.answer_report(state.flushes.last_request());
+            state.flushes.reports_answered = state.flushes.reports_requested;
         }
         if state.flushes.may_be_over() {
             self.local.get().wake_flush.notify_all();

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::compressed::{CompressedEnvelope, EnvelopeCompressor};
 use super::delivery::{Delivery, IDLE_TIMEOUT};
-use super::job::{Job, Priority, is_harmless};
+use super::job::{Encoded, Job, Priority, is_harmless};
 use super::queue::{QueuedEnvelope, Reservation};
 use super::queue_state::{EncoderStatus, Locked, QueueState, wait};
 use super::sender;
@@ -19,7 +19,7 @@ const BULK_RUN: Duration = Duration::from_millis(1);
 /// After the spool could not be written, nothing is moved there for this long.
 const PAUSE_AFTER_FAILED_SAVE: Duration = Duration::from_secs(1);
 
-enum EncoderStep {
+enum Step {
     Encode(Reservation, Box<dyn Job>),
     /// Copy these to the spool, and go on sending them.
     Save(Vec<Arc<CompressedEnvelope>>),
@@ -66,7 +66,7 @@ impl<'a> Encoder<'a> {
             };
             let is_shutting_down = state.flushes.is_shutting_down();
             // Waking a sender costs as much as encoding, so quick bulk jobs share a wake-up.
-            let is_bulk = matches!(&step, EncoderStep::Encode(reservation, _) if reservation.priority == Priority::Bulk);
+            let is_bulk = matches!(&step, Step::Encode(it, _) if it.priority == Priority::Bulk);
             if is_bulk
                 && state.senders > 0
                 && bulk_run.is_some_and(|start| start.elapsed() < BULK_RUN)
@@ -77,39 +77,35 @@ impl<'a> Encoder<'a> {
                 sender::wake(self.delivery, state);
             }
             state = match step {
-                EncoderStep::Encode(reservation, job) => {
-                    self.encode(reservation, job, is_shutting_down)
+                Step::Encode(reservation, job) => {
+                    self.encode(reservation, job, is_shutting_down || !is_bulk)
                 }
-                EncoderStep::Save(envelopes) => {
-                    let failures =
-                        envelopes.iter().filter(|envelope| !self.delivery.save(envelope)).count();
-                    drop(envelopes);
-                    self.lock_after_saving(failures == 0)
+                Step::Save(envelopes) => {
+                    let failures = envelopes.into_iter().filter(|it| !self.delivery.save(it));
+                    self.lock_after_saving(failures.count() == 0)
                 }
-                EncoderStep::MoveToSpool(ready) => self.move_to_spool(ready),
+                Step::MoveToSpool(queued) => self.move_to_spool(queued),
             };
         }
     }
 
-    fn next_step(&self, state: &mut QueueState) -> Option<EncoderStep> {
+    fn next_step(&self, state: &mut QueueState) -> Option<Step> {
         if let Some((reservation, job)) = state.queue.pop_job(Priority::Urgent) {
-            return Some(EncoderStep::Encode(reservation, job));
+            return Some(Step::Encode(reservation, job));
         }
         if std::mem::take(&mut state.wants_saving) {
             // This starts from the back, as the senders may yet deliver those at the front.
-            let ready = state.queue.ready().rev().map(|ready| &ready.envelope);
-            return Some(EncoderStep::Save(state.in_flight.iter().chain(ready).cloned().collect()));
+            let ready = state.queue.ready().rev().map(|queued| &queued.envelope);
+            return Some(Step::Save(state.in_flight.iter().chain(ready).cloned().collect()));
         }
         if self.delivery.spool.is_some()
             && state.last_failed_save.is_none_or(|at| at.elapsed() > PAUSE_AFTER_FAILED_SAVE)
-            && let Some(ready) = state.queue.pop_surplus(self.delivery.settings.max_queue_bytes / 2)
+            && let Some(queued) =
+                state.queue.pop_surplus(self.delivery.settings.max_queue_bytes / 2)
         {
-            return Some(EncoderStep::MoveToSpool(ready));
+            return Some(Step::MoveToSpool(queued));
         }
-        state
-            .queue
-            .pop_job(Priority::Bulk)
-            .map(|(reservation, job)| EncoderStep::Encode(reservation, job))
+        state.queue.pop_job(Priority::Bulk).map(|(reservation, job)| Step::Encode(reservation, job))
     }
 
     /// Waits for work. `None` means that none came, and the thread must end.
@@ -140,110 +136,90 @@ impl<'a> Encoder<'a> {
         &mut self,
         reservation: Reservation,
         job: Box<dyn Job>,
-        is_shutting_down: bool,
+        must_save: bool,
     ) -> Locked<'a> {
-        let encoded = if self.delivery.limits().blocks_item(&reservation.quantities) {
+        let (delivery, quantities) = (self.delivery, &reservation.quantities);
+        let encoded = if delivery.limits().blocks_item(quantities) {
             shielded(|| drop(job));
             Err(Reason::RateLimitBackoff)
         } else {
-            let encoded = shielded(|| {
-                let encoded = job.encode();
-                (encoded.envelope.and_then(|it| self.compressor.compress(it)), encoded.dropped)
-            });
-            encoded.ok_or(Reason::InternalSdkError)
+            let run = || {
+                let Encoded { envelope, dropped } = job.encode();
+                (envelope.and_then(|envelope| self.compressor.compress(envelope)), dropped)
+            };
+            shielded(run).ok_or(Reason::InternalSdkError)
         };
-        let (envelope, dropped) = match encoded {
-            Ok(encoded) => encoded,
-            Err(reason) => {
-                self.delivery.diagnostics.debug_drop(reason, &reservation.quantities);
-                let mut state = self.delivery.lock();
-                self.delivery.outcomes().discard(reason, &reservation.quantities);
-                state.settle(&reservation, is_harmless(reason, &reservation.quantities));
-                return state;
-            }
-        };
-        for &(reason, category, quantity) in &dropped {
-            self.delivery.diagnostics.debug_drop(reason, &[(category, quantity)]);
-        }
-        let ready = envelope.map(|envelope| QueuedEnvelope {
-            reservation: Reservation::new(
-                reservation.number,
-                envelope.quantities(),
-                envelope.size(),
-            ),
-            envelope: Arc::new(envelope),
-            retries: 0,
-            since: Instant::now(),
+        let is_success = encoded.as_ref().err().is_none_or(|&why| is_harmless(why, quantities));
+        let (envelope, dropped) = encoded.unwrap_or_else(|reason| {
+            (None, quantities.iter().map(|&(category, count)| (reason, category, count)).collect())
         });
-        let must_save = self.delivery.spool.is_some()
-            && (reservation.priority == Priority::Urgent || is_shutting_down);
-        let is_saved =
-            must_save && ready.as_ref().is_some_and(|ready| self.delivery.save(&ready.envelope));
+        for &(reason, category, quantity) in &dropped {
+            delivery.diagnostics.debug_drop(reason, &[(category, quantity)]);
+        }
+        let must_save = delivery.spool.is_some() && must_save;
+        let is_saved = envelope.as_ref().filter(|_| must_save).map(|it| delivery.save(it));
 
-        let mut state = self.lock_after_saving(is_saved || !must_save || ready.is_none());
+        let mut state = self.lock_after_saving(is_saved != Some(false));
         for (reason, category, quantity) in dropped {
-            self.delivery.outcomes().discard(reason, &[(category, quantity)]);
+            delivery.outcomes().discard(reason, &[(category, quantity)]);
         }
-        match ready {
-            Some(ready) => {
-                state.queue.release(&reservation);
-                self.enqueue(state, ready, is_saved)
-            }
-            None => {
-                state.settle(&reservation, true);
-                state
-            }
-        }
+        let Some(envelope) = envelope else {
+            state.settle(&reservation, is_success);
+            return state;
+        };
+        state.queue.release(&reservation);
+        let queued = QueuedEnvelope::new(reservation.number, Arc::new(envelope));
+        self.enqueue(state, queued, is_saved == Some(true))
     }
 
     /// An envelope can be larger than its job was, so it has to find room anew.
     fn enqueue(
         &self,
         mut state: Locked<'a>,
-        mut ready: QueuedEnvelope,
+        mut new: QueuedEnvelope,
         is_saved: bool,
     ) -> Locked<'a> {
-        let (limit, mut evicted) = (self.delivery.settings.max_queue_bytes, Vec::new());
+        let (delivery, mut evicted) = (self.delivery, Vec::new());
+        let limit = delivery.settings.max_queue_bytes;
         if !is_saved
-            && !state.queue.has_room(&ready.reservation, limit)
-            && let Some(envelope) = Arc::get_mut(&mut ready.envelope)
+            && !state.queue.has_room(&new.reservation, limit)
+            && let Some(envelope) = Arc::get_mut(&mut new.envelope)
         {
-            self.delivery.outcomes().discard(Reason::QueueOverflow, &envelope.remove_attachments());
-            ready.reservation =
-                Reservation::new(ready.reservation.number, envelope.quantities(), envelope.size());
+            delivery.outcomes().discard(Reason::QueueOverflow, &envelope.remove_attachments());
+            new = QueuedEnvelope::new(new.reservation.number, new.envelope);
         }
-        if state.queue.admit(&ready.reservation, limit, &mut evicted) {
-            state.queue.push_ready(ready);
+        if state.queue.admit(&new.reservation, limit, &mut evicted) {
+            state.queue.push_ready(new);
         } else if is_saved {
             // It has left the queue, so until it is released a flush waits for it as for a replay.
-            state.flushes.settle(ready.reservation.number, true);
+            state.flushes.settle(new.reservation.number, true);
             state.replays += 1;
             drop(state);
-            self.delivery.leave_in_spool(&ready.envelope);
-            state = self.delivery.lock();
+            delivery.leave_in_spool(&new.envelope);
+            state = delivery.lock();
             state.has_backlog = true;
             state.replays -= 1;
         } else {
-            evicted.push((ready.reservation, None));
+            evicted.push((new.reservation, None));
         }
         if evicted.is_empty() {
             return state;
         }
-        self.delivery.count_evicted(&mut state, &evicted);
+        delivery.count_evicted(&mut state, &evicted);
         drop(state);
         shielded(|| drop(evicted));
-        self.delivery.lock()
+        delivery.lock()
     }
 
-    fn move_to_spool(&self, ready: QueuedEnvelope) -> Locked<'a> {
+    fn move_to_spool(&self, queued: QueuedEnvelope) -> Locked<'a> {
         self.delivery.note_full_queue();
-        let is_moved = self.delivery.leave_in_spool(&ready.envelope);
+        let is_moved = self.delivery.leave_in_spool(&queued.envelope);
         let mut state = self.lock_after_saving(is_moved);
         if is_moved {
             state.has_backlog = true;
-            state.settle(&ready.reservation, true);
+            state.settle(&queued.reservation, true);
         } else {
-            state.queue.put_back(ready);
+            state.queue.put_back(queued);
         }
         state
     }

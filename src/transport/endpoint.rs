@@ -10,7 +10,6 @@ use super::compressed::{self, CompressedItem, total};
 use super::diagnostics::Diagnostics;
 use super::exchange::{Request, Response, Transport};
 use super::http::{Connections, HttpClient};
-use super::outcomes::OutcomeCounts;
 use super::rate_limits::{self, RateLimit};
 use super::stats::described;
 use super::verify::{VerifyError, VerifyErrorKind};
@@ -40,30 +39,13 @@ enum Client {
     Custom(Arc<dyn Transport>),
 }
 
-pub(super) enum SendResult {
-    Accepted,
-    /// The answer was 429.
-    Limited(VerifyError),
-    Failed {
-        error: VerifyError,
-        reason: Reason,
-        may_retry: bool,
-    },
-}
+pub(super) type SendResult = Result<(), SendFailure>;
 
-impl SendResult {
-    pub(super) fn may_retry(&self) -> bool {
-        matches!(self, Self::Failed { may_retry: true, .. })
-    }
-
-    /// Counts data that had this result and will not be tried again.
-    pub(super) fn count(&self, quantities: &[(Category, u64)], outcomes: &OutcomeCounts) {
-        match self {
-            Self::Accepted => outcomes.sent.add(quantities),
-            Self::Limited(_) => outcomes.discard_unreported(quantities),
-            Self::Failed { reason, .. } => outcomes.discard(*reason, quantities),
-        }
-    }
+pub(super) struct SendFailure {
+    pub(super) error: VerifyError,
+    /// What the data is counted under if it is not tried again.
+    pub(super) reason: Reason,
+    pub(super) may_retry: bool,
 }
 
 impl Endpoint {
@@ -123,16 +105,19 @@ impl Endpoint {
                 limits = rate_limits::read(&response);
                 self.interpret(response)
             }
-            Some(Err(error)) => SendResult::Failed {
-                error: error.cleaned(|text| self.printable(text)),
-                reason: Reason::NetworkError,
-                may_retry: self.dsn.is_some(),
-            },
-            None => SendResult::Failed {
-                error: VerifyError::unanswered(VerifyErrorKind::Connect, "the transport panicked"),
-                reason: Reason::InternalSdkError,
-                may_retry: false,
-            },
+            Some(Err(error)) => {
+                let error = error.cleaned(|text| self.printable(text));
+                Err(SendFailure {
+                    error,
+                    reason: Reason::NetworkError,
+                    may_retry: self.dsn.is_some(),
+                })
+            }
+            None => {
+                let error =
+                    VerifyError::unanswered(VerifyErrorKind::Connect, "the transport panicked");
+                Err(SendFailure { error, reason: Reason::InternalSdkError, may_retry: false })
+            }
         };
         if diagnostics.is_debug() {
             for (category, duration) in &limits {
@@ -142,10 +127,8 @@ impl Endpoint {
             let what = described(&total(items.iter().copied()));
             let what = if what.is_empty() { "a client report" } else { &what };
             diagnostics.debug(match &result {
-                SendResult::Accepted => format!("sent {what} in {} bytes", body.len()),
-                SendResult::Limited(error) | SendResult::Failed { error, .. } => {
-                    format!("could not send {what}: {error}")
-                }
+                Ok(()) => format!("sent {what} in {} bytes", body.len()),
+                Err(failure) => format!("could not send {what}: {}", failure.error),
             });
         }
         if self.dsn.is_none() {
@@ -167,16 +150,14 @@ impl Endpoint {
 
     fn interpret(&self, mut response: Response) -> SendResult {
         if (200..300).contains(&response.status) {
-            return SendResult::Accepted;
+            return Ok(());
         }
         let shortened = |text: String| self.printable(&text).chars().take(MAX_DETAIL).collect();
         response.detail = response.detail.map(shortened);
-        let error = VerifyError::refused(&response);
-        if response.status == 429 {
-            return SendResult::Limited(error);
-        }
+        let reason =
+            if response.status == 429 { Reason::RateLimitBackoff } else { Reason::SendError };
         let may_retry = matches!(response.status, 502..=504) && self.retry_gateway_errors;
-        SendResult::Failed { error, reason: Reason::SendError, may_retry }
+        Err(SendFailure { error: VerifyError::refused(&response), reason, may_retry })
     }
 
     /// Puts text from outside on one line, and takes the key out of it.
@@ -189,7 +170,7 @@ impl Endpoint {
 
     /// While Spotlight is away its data is dropped as under a rate limit, so nothing waits for it.
     fn spotlight_pause(&self, result: &SendResult) -> Option<RateLimit> {
-        let SendResult::Failed { reason: Reason::NetworkError, .. } = result else {
+        let Err(SendFailure { reason: Reason::NetworkError, .. }) = result else {
             self.spotlight_failures.store(0, Relaxed);
             return None;
         };

@@ -15,7 +15,7 @@ const AS_GZIP: u8 = 16;
 pub(super) struct Deflated {
     deflated: Box<[u8]>,
     crc: u32,
-    /// Before compression.
+    /// This is the length before compression.
     pub(super) length: usize,
 }
 
@@ -34,14 +34,14 @@ impl Default for Compressor {
 }
 
 impl Compressor {
-    /// One piece that holds `first`, then `second`.
+    /// Makes one piece that holds `first`, then `second`.
     pub(super) fn piece(&mut self, first: &[u8], second: &[u8]) -> Deflated {
         let mut deflated = Vec::new();
         self.0.reset();
         self.deflate(first, DeflateFlush::NoFlush, &mut deflated);
         self.deflate(second, DeflateFlush::SyncFlush, &mut deflated);
         Deflated {
-            // A copy, as shrinking in place would leave the heap full of holes.
+            // It is copied, as shrinking in place would leave the heap full of holes.
             deflated: deflated[..self.0.total_out() as usize].into(),
             crc: crc32(crc32(0, first), second),
             length: first.len() + second.len(),
@@ -62,7 +62,7 @@ impl Compressor {
     }
 }
 
-/// One gzip member that holds `opening` and then the pieces.
+/// Makes one gzip member that holds `opening` and then the pieces.
 pub(super) fn join<'a>(
     opening: &[u8],
     pieces: impl Iterator<Item = &'a Deflated> + Clone,
@@ -93,7 +93,7 @@ pub(super) fn join<'a>(
     out
 }
 
-/// What a gzip member holds. `None` if it is damaged, cut short, or longer than `limit`.
+/// Unpacks a gzip member. Returns `None` if it is damaged, cut short, or longer than `limit`.
 pub(super) fn unzip(member: &[u8], limit: usize) -> Option<Vec<u8>> {
     let (mut inflate, mut plain) = (Inflate::new(true, WINDOW_BITS + AS_GZIP), Vec::new());
     loop {

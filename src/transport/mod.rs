@@ -14,8 +14,9 @@
 // bookkeeping only, and never over I/O, a job's code or a message on stderr. Outcomes, rate limits
 // and backpressure are atomics, so a logging call reads them without it.
 //
-// Imports go one way: `project`, `flush`, `encoder`, `sender`, `delivery`, and then the rest.
+// Imports go one way: `project`, `flush`, `encoder`, `sender`, `attempt`, `delivery`, the rest.
 
+mod attempt;
 mod backoff;
 mod backpressure;
 mod compressed;

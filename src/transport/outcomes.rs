@@ -14,7 +14,7 @@ pub(super) const REASONS: usize = Reason::ALL.len();
 /// A number for each category.
 pub(super) type CategoryCounts = [u64; CATEGORIES];
 
-/// A [`CategoryCounts`] that needs no lock. It wraps, as it may hold numbers read from damaged files.
+/// These counts need no lock. They wrap, as they may hold numbers read from damaged files.
 #[derive(Default)]
 pub(super) struct AtomicCounts([AtomicU64; CATEGORIES]);
 
@@ -55,10 +55,14 @@ impl OutcomeCounts {
         self.dropped[reason as usize].add(quantities);
     }
 
-    /// Counts what was answered with 429. The server counts that itself, so it is not reported.
-    pub(super) fn discard_unreported(&self, quantities: &[(Category, u64)]) {
-        self.reported[Reason::RateLimitBackoff as usize].add(quantities);
-        self.discard(Reason::RateLimitBackoff, quantities);
+    /// Counts data after its last request, which dropped it if there is a reason.
+    pub(super) fn count_request(&self, reason: Option<Reason>, quantities: &[(Category, u64)]) {
+        let Some(reason) = reason else { return self.sent.add(quantities) };
+        // The server itself counts what it answers with 429, so that is not reported to it.
+        if reason == Reason::RateLimitBackoff {
+            self.reported[reason as usize].add(quantities);
+        }
+        self.discard(reason, quantities);
     }
 
     pub(super) fn dropped(&self) -> [CategoryCounts; REASONS] {

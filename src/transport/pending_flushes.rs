@@ -12,8 +12,9 @@ pub(super) struct PendingFlushes {
     losses: u64,
     /// How many of the losses have failed a flush already.
     losses_told: u64,
-    reports_requested: u64,
-    reports_answered: u64,
+    /// Requests for a client report are numbered, and one report answers all that came before it.
+    pub(super) reports_requested: u64,
+    pub(super) reports_answered: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -36,7 +37,7 @@ impl PendingFlushes {
     /// Adds a flush and returns its id.
     pub(super) fn begin(&mut self, is_shutdown: bool, covers_below: u64, remaining: usize) -> u64 {
         self.begun += 1;
-        self.request_report();
+        self.reports_requested += 1;
         self.waiting.push(Flush {
             id: self.begun,
             began: Instant::now(),
@@ -86,28 +87,12 @@ impl PendingFlushes {
         self.waiting.iter_mut().for_each(|flush| flush.losses += 1);
     }
 
-    pub(super) fn request_report(&mut self) {
-        self.reports_requested += 1;
-    }
-
     /// Has the waiting flushes report what the spool dropped while they waited for it.
     pub(super) fn renew_reports(&mut self) {
         for flush in &mut self.waiting {
             self.reports_requested += 1;
             flush.report = self.reports_requested;
         }
-    }
-
-    pub(super) fn last_request(&self) -> u64 {
-        self.reports_requested
-    }
-
-    pub(super) fn wants_report(&self) -> bool {
-        self.reports_answered < self.reports_requested
-    }
-
-    pub(super) fn answer_report(&mut self, request: u64) {
-        self.reports_answered = request;
     }
 
     pub(super) fn latest_start(&self) -> Option<Instant> {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::compressed::EnvelopeCompressor;
 use super::delivery::Delivery;
 use super::diagnostics::Diagnostics;
-use super::endpoint::{Endpoint, SendResult};
+use super::endpoint::Endpoint;
 use super::exchange::Transport;
 use super::flush::FlushTicket;
 use super::http::Connections;
@@ -154,11 +154,9 @@ impl Project {
         };
         let items: Vec<_> = envelope.items.iter().collect();
         let result = self.0.post(&items, &Connections::default());
-        result.count(&envelope.quantities(), self.0.outcomes());
-        match result {
-            SendResult::Accepted => Ok(()),
-            SendResult::Limited(error) | SendResult::Failed { error, .. } => Err(error),
-        }
+        let reason = result.as_ref().err().map(|failure| failure.reason);
+        self.0.outcomes().count_request(reason, &envelope.quantities());
+        result.map_err(|failure| failure.error)
     }
 
     pub(crate) fn begin_flush(&self) -> FlushTicket {

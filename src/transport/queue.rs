@@ -44,12 +44,19 @@ pub(super) struct QueuedEnvelope {
     pub(super) since: Instant,
 }
 
+impl QueuedEnvelope {
+    pub(super) fn new(number: u64, envelope: Arc<CompressedEnvelope>) -> Self {
+        let reservation = Reservation::new(number, envelope.quantities(), envelope.size());
+        Self { reservation, envelope, retries: 0, since: Instant::now() }
+    }
+}
+
 /// An entry that was pushed out. The caller must unlock the queue before it drops the job.
 pub(super) type Evicted = (Reservation, Option<Box<dyn Job>>);
 
 #[derive(Default)]
 pub(super) struct Queue {
-    /// While an envelope of an [`ORDERED`] category is ready or in flight, the later ones wait here.
+    /// While an envelope of an [`ORDERED`] category is ready or in flight, later ones wait here.
     sequences: [Option<VecDeque<QueuedEnvelope>>; ORDERED.len()],
     // These are indexed by priority.
     jobs: [VecDeque<(Reservation, Box<dyn Job>)>; 2],
@@ -66,7 +73,7 @@ impl Queue {
         competing.saturating_add(reservation.bytes) <= limit
     }
 
-    /// Gives `reservation` its room if it may have it. What had to go for that is added to `evicted`.
+    /// Gives the entry its room if it may have it. What had to go for that is added to `evicted`.
     pub(super) fn admit(
         &mut self,
         reservation: &Reservation,

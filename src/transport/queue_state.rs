@@ -56,16 +56,12 @@ impl QueueState {
         self.flushes.settle(reservation.number, is_success);
     }
 
-    pub(super) fn end_flight(&mut self, envelope: &Arc<CompressedEnvelope>) {
-        self.in_flight.retain(|other| !Arc::ptr_eq(other, envelope));
-    }
-
     pub(super) fn is_spool_drained(&self) -> bool {
         !self.has_backlog && self.replays == 0
     }
 
     pub(super) fn is_report_wanted(&self) -> bool {
-        self.flushes.wants_report() && !self.is_reporting
+        self.flushes.reports_answered < self.flushes.reports_requested && !self.is_reporting
     }
 
     pub(super) fn has_something_to_send(&self) -> bool {

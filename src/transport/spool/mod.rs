@@ -244,7 +244,7 @@ impl Spool {
                 found.push((name, size_on_disk(file.len())));
             }
         }
-        // After the listing, so that the writer of no listed file is missed.
+        // This comes after the listing, so that the writer of no listed file is missed.
         let writers = Writer::others_alive(&self.folder, index.writer.as_ref())?;
         found.sort_by_key(|(name, _)| name.written);
         while index.pop([Urgent, Bulk], outcomes).is_some() {}

@@ -8,11 +8,11 @@ pub(crate) struct Dsn {
     pub(crate) is_https: bool,
     pub(crate) public_key: String,
     pub(crate) secret: Option<String>,
-    /// In lower case; an IPv6 address keeps its brackets.
+    /// The host is in lower case. An IPv6 address keeps its brackets.
     pub(crate) host: String,
-    /// `None` for the scheme's default.
+    /// The port is `None` if it is the scheme's default.
     pub(crate) port: Option<u16>,
-    /// Empty, or the path before the project id, with a leading `/`.
+    /// This is the path before the project id. It is empty or starts with `/`.
     pub(crate) prefix: String,
     pub(crate) project_id: String,
 }
@@ -79,7 +79,7 @@ impl Dsn {
         })
     }
 
-    /// `scheme://host[:port][/prefix]`.
+    /// Gives `scheme://host[:port][/prefix]`.
     fn base_url(&self) -> String {
         let scheme = if self.is_https { "https" } else { "http" };
         let port = self.port.map(|port| format!(":{port}")).unwrap_or_default();
@@ -90,7 +90,7 @@ impl Dsn {
         format!("{}/api/{}/envelope/", self.base_url(), self.project_id)
     }
 
-    /// The digits of a hosted DSN's `o123.` host.
+    /// Gives the digits of a hosted DSN's `o123.` host.
     pub(crate) fn org_id(&self) -> Option<&str> {
         let (digits, _) = self.host.strip_prefix('o')?.split_once('.')?;
         Some(digits).filter(|id| !id.is_empty() && id.bytes().all(|byte| byte.is_ascii_digit()))

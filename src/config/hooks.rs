@@ -113,7 +113,7 @@ pub(crate) struct Hooks {
 }
 
 impl Hooks {
-    /// These hooks, followed by `shared`. A sampler gives one answer, so ours replaces theirs.
+    /// Puts the `shared` hooks after these. Only one sampler can answer, so the route's own wins.
     pub(crate) fn then(&self, shared: &Self) -> Self {
         macro_rules! join {
             ($($chain:ident),*; $($sampler:ident),*) => {
@@ -137,7 +137,7 @@ impl fmt::Debug for Hooks {
     }
 }
 
-/// The setters of a type that has `fn hooks_mut(&mut self) -> &mut Hooks`.
+/// Declares the setters of a type that has `fn hooks_mut(&mut self) -> &mut Hooks`.
 macro_rules! hook_setters {
     () => {
         $crate::config::hooks::hook_setters! { @chains

@@ -6,32 +6,33 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::error::ConfigError;
+use super::filter::Filter;
 use super::hooks::Hooks;
-use super::options::{Group, Options, RouteSettings};
-use super::sources::{Draft, FALLBACK, variable};
-use super::text::{quoted, unquote};
-use super::{
-    Claim, ConfigError, DeliverySettings, Destination, Filter, Route, RouterSettings, Settings,
-    Table, table,
-};
+use super::options::list::{DeliverySettings, RouteSettings, RouterSettings, Settings};
+use super::options::{Destination, Group, Options};
+use super::raw::{FALLBACK, RawConfig};
+use super::route::{Claim, Route};
+use super::table::{self, Table};
+use super::text::{quoted, unquote, variable};
 use crate::sys::host::host;
 
 /// A configuration that has passed every check.
 #[derive(Debug)]
 pub(crate) struct Plan {
     pub(crate) routes: Vec<RoutePlan>,
-    /// The fallback's place in `routes`, where it comes last.
+    /// This is the fallback's index in `routes`, where it comes last.
     pub(crate) fallback: Option<usize>,
     pub(crate) table: Table,
     pub(crate) settings: RouterSettings,
-    /// What routes start from. A filter that a route did not set is the same `Arc` as here.
+    /// Routes start from these settings, and share the `Arc` of each filter that they do not set.
     pub(crate) shared: Arc<Settings>,
 }
 
 #[derive(Debug)]
 pub(crate) struct RoutePlan {
     pub(crate) name: String,
-    /// Its entries in the table. The fallback has none unless it was given some.
+    /// These are its entries in the table. The fallback has none unless it was given some.
     pub(crate) targets: Vec<String>,
     pub(crate) destination: Destination,
     pub(crate) isolated: bool,
@@ -39,19 +40,18 @@ pub(crate) struct RoutePlan {
     pub(crate) claims: Vec<Claim>,
     pub(crate) settings: Arc<Settings>,
     pub(crate) delivery: Arc<DeliverySettings>,
-    /// The route's, then the shared ones.
+    /// The route's own hooks come first, and the shared ones follow.
     pub(crate) hooks: Hooks,
     pub(crate) has_own_traces_sample_rate: bool,
     pub(crate) has_own_scrub_values: bool,
 }
 
 impl Plan {
-    pub(super) fn new(draft: Draft, hooks: &Hooks) -> Result<Self, ConfigError> {
-        let Draft { shared, mut routes, .. } = draft;
-        if let Some(given) = shared.first_of::<RouteSettings>() {
-            return Err(
-                given.error("only a route has this; put it under `[routes.NAME]` or `[fallback]`")
-            );
+    pub(super) fn new(raw: RawConfig, hooks: &Hooks) -> Result<Self, ConfigError> {
+        let RawConfig { shared, mut routes, .. } = raw;
+        if let Some(assignment) = shared.first_of::<RouteSettings>() {
+            let cause = "only a route has this; put it under `[routes.NAME]` or `[fallback]`";
+            return Err(assignment.error(cause));
         }
         let settings = shared.apply_to(RouterSettings::default())?;
         let defaults = Defaults::new(&shared, hooks)?;
@@ -74,12 +74,12 @@ impl Plan {
     }
 }
 
-/// What a route gets where it says nothing.
+/// The values that a route gets for the options that it does not set.
 struct Defaults<'a> {
     settings: Arc<Settings>,
     delivery: Arc<DeliverySettings>,
     hooks: &'a Hooks,
-    /// The shared `filter` as it was before `RUST_LOG` replaced it.
+    /// This is the shared `filter` as it was before `RUST_LOG` replaced it.
     written_filter: Arc<Filter>,
 }
 
@@ -99,10 +99,10 @@ impl<'a> Defaults<'a> {
 
     fn resolve(&self, name: &str, route: &Route) -> Result<RoutePlan, ConfigError> {
         let (options, origin) = (&route.options, route.origin.as_deref());
-        if let Some(given) = options.first_of::<RouterSettings>() {
-            return Err(given.error(
-                "this holds for the whole router; set it at the top level, before any table",
-            ));
+        if let Some(assignment) = options.first_of::<RouterSettings>() {
+            let cause =
+                "this holds for the whole router; set it at the top level, before any table";
+            return Err(assignment.error(cause));
         }
         let Some(dsn) = options.last("dsn") else {
             let message = "it has no destination; give it a `dsn`, or correct the route's name";
@@ -111,9 +111,8 @@ impl<'a> Defaults<'a> {
         let own = options.apply_to(RouteSettings::default())?;
         let targets = match own.targets {
             _ if name == FALLBACK && own.dsn == Destination::Inherit => {
-                return Err(
-                    dsn.error("the fallback has nothing to inherit from; give it a DSN, or `off`")
-                );
+                let cause = "the fallback has nothing to inherit from; give it a DSN, or `off`";
+                return Err(dsn.error(cause));
             }
             Some(targets) => targets,
             None if name == FALLBACK => Vec::new(),
@@ -176,7 +175,7 @@ fn table_of(routes: &[RoutePlan], written: &[(String, Route)]) -> Result<Table, 
                     quoted(&routes[owner].name),
                 );
                 ConfigError::for_route(&route.name, message).at(written[index].1.origin.as_deref())
-})?;
+            })?;
         }
     }
     Ok(table)
@@ -200,7 +199,7 @@ fn check_claims(routes: &[RoutePlan]) -> Result<(), ConfigError> {
     Ok(())
 }
 
-/// Routes that name one DSN share its queue and connections.
+/// Routes that name one DSN share its queue and connections, so they must agree on delivery.
 fn check_delivery(routes: &[RoutePlan], written: &[(String, Route)]) -> Result<(), ConfigError> {
     let mut first_users = HashMap::new();
     for (index, route) in routes.iter().enumerate() {

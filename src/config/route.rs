@@ -4,10 +4,9 @@ use std::error::Error;
 use std::fmt;
 
 use super::hooks::{Hooks, hook_setters};
-use super::options::Options;
-use super::{
-    SessionMode, TraceLifecycle, Value, data_options, delivery_options, route_options, setters,
-};
+use super::options::declare::setters;
+use super::options::list::{data_options, delivery_options, route_options};
+use super::options::{Options, SessionMode, TraceLifecycle, Value};
 
 /// A destination, with the options and hooks that differ from the shared ones.
 ///
@@ -29,7 +28,7 @@ pub struct Route {
     pub(super) options: Options,
     pub(super) claims: Vec<Claim>,
     pub(super) hooks: Hooks,
-    /// The file and line, or the variable, that last named it.
+    /// Errors point to this file and line, or variable, which is the last that named the route.
     pub(super) origin: Option<String>,
 }
 
@@ -56,17 +55,20 @@ impl Route {
     /// leave it empty.
     #[must_use]
     pub fn new(destination: impl Into<String>) -> Self {
-        Self::unset().with("dsn", Value::Text(destination.into()))
+        Self::to(&destination.into(), None)
     }
 
-    /// A route without even a destination, for a source that gives only some options.
+    /// Makes a route of which a source gives only the destination.
+    pub(super) fn to(destination: &str, origin: Option<&str>) -> Self {
+        let mut route = Self::unset();
+        route.options.set("dsn", Value::Text(destination.to_owned()), origin);
+        route
+    }
+
+    /// Makes a route without even a destination, for a source that gives only some options.
     pub(super) fn unset() -> Self {
-        Self {
-            options: Options::default(),
-            claims: Vec::new(),
-            hooks: Hooks::default(),
-            origin: None,
-        }
+        let (options, claims, hooks, origin) = Default::default();
+        Self { options, claims, hooks, origin }
     }
 
     /// Sends errors of type `E` here, whichever crate logs them.

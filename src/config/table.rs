@@ -8,18 +8,18 @@ use super::text::{QUOTES, fold_hyphen, is_blank, quoted, unquote};
 /// The targets of all routes.
 #[derive(Debug)]
 pub(crate) struct Table {
-    /// The first is the root. Its family is the entry `*`.
+    /// The first node is the root, whose `family` is the entry `*`.
     nodes: Vec<Node>,
     entries: Vec<Entry>,
 }
 
 #[derive(Debug, Default)]
 struct Node {
-    /// The next byte and its node, sorted.
+    /// Each pair is a next byte and its node. They are sorted by byte.
     children: Vec<(u8, usize)>,
-    /// The entry that ends here and needs a `::` or the target's end to follow.
+    /// This entry ends here, and needs a `::` or the target's end to follow.
     module: Option<usize>,
-    /// The entry that ends here with a `*`.
+    /// This entry ends here with a `*`.
     family: Option<usize>,
 }
 
@@ -72,7 +72,7 @@ impl Table {
         Ok(())
     }
 
-    /// The longest entry that matches the target, else the module path, else the entry `*`.
+    /// Finds the longest entry that matches the target, else the module path, else the entry `*`.
     pub(crate) fn lookup(&self, target: &str, module_path: Option<&str>) -> Option<TableMatch<'_>> {
         let entry =
             self.longest(target).or_else(|| self.longest(module_path?)).or(self.nodes[0].family)?;
@@ -96,7 +96,7 @@ impl Table {
 /// Checks a table entry and gives its one spelling.
 pub(super) fn normalise(target: &str) -> Result<String, String> {
     let typed = unquote(target);
-    // Who writes `billing::*` means the crate's root too.
+    // Someone who writes `billing::*` means the crate's root too.
     let target = typed.strip_suffix("::*").unwrap_or(typed).trim_end_matches("::");
     let is_stray =
         |c: char| is_blank(c) || c.is_control() || QUOTES.contains(&c) || ",;=|@[]{}$".contains(c);

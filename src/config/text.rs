@@ -1,11 +1,17 @@
-//! Cleans text as people type it, and shows it back without its secrets.
+//! Takes in text as people type it, and shows it back without its secrets.
 
 const MAX_QUOTED_CHARS: usize = 80;
 /// Sentry's keys are 32 hex digits. A key that lost a few in pasting is still a secret.
 const SECRET_HEX_DIGITS: usize = 24;
 pub(super) const QUOTES: [char; 6] = ['"', '\'', '“', '”', '‘', '’'];
 
-/// White space, and the invisible marks that editors and web pages add.
+/// Reads an environment variable, which may be unset.
+pub(super) fn variable(name: &str) -> Result<Option<String>, String> {
+    let value = std::env::var_os(name).map(|value| value.into_string()).transpose();
+    value.map_err(|_| "the variable is not valid Unicode; set it again, as UTF-8".to_owned())
+}
+
+/// Matches white space, and the invisible marks that editors and web pages add.
 pub(super) fn is_blank(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}')
 }
@@ -29,7 +35,7 @@ pub(super) fn unquote(text: &str) -> &str {
 /// Hides whatever may be a DSN's key or a proxy's password, wherever it was put by mistake.
 pub(super) fn hide_secrets(text: &str) -> String {
     let text = match text.rsplit_once('@') {
-        // A release, `name@version`, has neither mark.
+        // A release, `name@version`, has no `:` before its `@` and no `/` after it.
         Some((before, after)) if before.contains(':') || after.contains('/') => {
             let scheme = before.find("://").filter(|&end| !before[..end].contains(['@', ':']));
             format!("{}***@{after}", scheme.map_or("", |end| &before[..end + 3]))
@@ -48,7 +54,7 @@ pub(super) fn hide_secrets(text: &str) -> String {
     shown
 }
 
-/// The user's text for a message: in backticks, on one line, short, and without secrets.
+/// Prepares the user's text for a message: in backticks, on one line, short, and without secrets.
 pub(super) fn quoted(text: &str) -> String {
     let mut shown = String::from("`");
     for (index, c) in hide_secrets(text).chars().enumerate() {
@@ -64,7 +70,7 @@ pub(super) fn quoted(text: &str) -> String {
     shown + "`"
 }
 
-/// The candidate that the fewest typing mistakes would turn into `word`, and how many.
+/// Finds the candidate that is the fewest typing mistakes from `word`, and gives their number.
 pub(super) fn nearest<'a>(
     word: &str,
     candidates: impl IntoIterator<Item = &'a str>,
@@ -90,7 +96,7 @@ fn mistakes(a: &[u8], b: &[u8]) -> usize {
     cost[a.len()][b.len()]
 }
 
-/// The length of the first entry of a list. Commas and line breaks end it, except inside brackets.
+/// Measures the first entry of a list. Commas and line breaks end it, except inside brackets.
 pub(super) fn bracketed_entry_len(text: &str) -> usize {
     let (mut depth, mut is_escaped) = (0_usize, false);
     for (index, c) in text.char_indices() {
@@ -106,12 +112,12 @@ pub(super) fn bracketed_entry_len(text: &str) -> usize {
     text.len()
 }
 
-/// The length of the first entry of a list whose entries end at commas and line breaks.
+/// Measures the first entry of a list whose entries end at commas and line breaks.
 pub(super) fn plain_entry_len(text: &str) -> usize {
     text.find([',', '\n', '\r']).unwrap_or(text.len())
 }
 
-/// The trimmed entries of a list, without the empty ones.
+/// Splits a list into trimmed entries, and leaves out the empty ones.
 pub(super) fn entries(text: &str, entry_len: fn(&str) -> usize) -> impl Iterator<Item = &str> {
     let mut rest = text;
     std::iter::from_fn(move || {

@@ -2,7 +2,12 @@
 //!
 //! Unlike `EnvFilter`, a [`Filter`] holds no state about callsites, spans or threads. Routes can
 //! share one, and what a span has matched lives with the span, in a [`SpanMatch`].
+//!
+//! A filter is parsed once, when the router is built. It is then asked on the threads that log,
+//! and takes no lock. Start with [`Filter`] below. `parse.rs` turns text into the [`Directive`] of
+//! `directive.rs`, and `span_match.rs` compares a span's fields with directives.
 
+mod directive;
 mod parse;
 mod span_match;
 
@@ -13,34 +18,18 @@ use std::sync::Arc;
 use tracing::Metadata;
 use tracing::level_filters::LevelFilter;
 
+use self::directive::Directive;
 pub(crate) use self::span_match::SpanMatch;
-use self::span_match::ValuePattern;
-use super::text::{bracketed_entry_len, entries, fold_hyphen};
+use super::text::{bracketed_entry_len, entries};
 
 /// A parsed list of directives. The default allows nothing.
 pub(crate) struct Filter {
-    /// Those that need no span around the record, the most specific first.
+    /// These directives need no span around the record. The most specific comes first.
     statics: Vec<Arc<Directive>>,
-    /// Those that name a span or its fields.
+    /// These directives name a span or its fields.
     for_spans: Vec<Arc<Directive>>,
     max_level: LevelFilter,
     text: String,
-}
-
-/// `target[span{field=value}]=level`. An absent target is empty.
-#[derive(Debug)]
-struct Directive {
-    target: String,
-    span: Option<String>,
-    fields: Vec<FieldPattern>,
-    level: LevelFilter,
-}
-
-#[derive(Debug)]
-struct FieldPattern {
-    name: String,
-    /// As written, and as parsed.
-    value: Option<(String, ValuePattern)>,
 }
 
 impl Filter {
@@ -73,12 +62,12 @@ impl Filter {
         Ok(Self { statics, for_spans, max_level: max_level.unwrap_or(LevelFilter::OFF), text })
     }
 
-    /// The most verbose level that anything may pass at.
+    /// Gives the most verbose level that anything may pass at.
     pub(crate) fn max_level(&self) -> LevelFilter {
         self.max_level
     }
 
-    /// Whether the record passes without the help of a span around it.
+    /// Tells whether the record passes without the help of a span around it.
     pub(crate) fn allows(&self, metadata: &Metadata<'_>) -> bool {
         // As in `EnvFilter`, only events are asked for the named fields here.
         let applies = |directive: &&Arc<Directive>| {
@@ -88,7 +77,7 @@ impl Filter {
         self.statics.iter().find(applies).is_some_and(|found| found.level >= *metadata.level())
     }
 
-    /// Whether the span passes by itself, or because a directive is about it.
+    /// Tells whether the span passes by itself, or because a directive is about it.
     pub(crate) fn allows_span(&self, metadata: &Metadata<'_>) -> bool {
         self.allows(metadata)
             || (self.max_level >= *metadata.level()
@@ -99,7 +88,7 @@ impl Filter {
         !self.for_spans.is_empty()
     }
 
-    /// Fresh state for one span of this callsite, if any directive is about it.
+    /// Makes fresh state for one span of this callsite, if any directive is about it.
     pub(crate) fn match_span(&self, metadata: &Metadata<'_>) -> Option<SpanMatch> {
         SpanMatch::new(self.for_spans.iter().filter(|directive| directive.is_about(metadata)))
     }
@@ -121,60 +110,5 @@ impl fmt::Display for Filter {
 impl fmt::Debug for Filter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Debug::fmt(&self.text, f)
-    }
-}
-
-impl Directive {
-    /// Orders directives from the least specific to the most, and ignores their levels.
-    fn rank(&self) -> impl Ord + use<> {
-        let fields: Vec<_> = (self.fields.iter())
-            .map(|field| {
-                (field.name.clone(), field.value.as_ref().map(|(_, value)| value.identity()))
-            })
-            .collect();
-        (self.target.len(), fields.len(), self.target.clone(), fields, self.span.clone())
-    }
-
-    fn has_values(&self) -> bool {
-        self.fields.iter().any(|field| field.value.is_some())
-    }
-
-    /// A plain prefix match, unlike the route table's.
-    fn covers(&self, target: &str) -> bool {
-        target.len() >= self.target.len()
-            && self
-                .target
-                .bytes()
-                .zip(target.bytes())
-                .all(|(ours, theirs)| ours == fold_hyphen(theirs))
-    }
-
-    fn finds_fields_in(&self, metadata: &Metadata<'_>) -> bool {
-        self.fields.iter().all(|field| metadata.fields().field(&field.name).is_some())
-    }
-
-    fn is_about(&self, span: &Metadata<'_>) -> bool {
-        self.covers(span.target())
-            && self.span.as_ref().is_none_or(|name| name == span.name())
-            && self.finds_fields_in(span)
-    }
-}
-
-impl fmt::Display for Directive {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let fields: Vec<String> = (self.fields.iter())
-            .map(|FieldPattern { name, value }| match value {
-                Some((text, _)) => format!("{name}={text}"),
-                None => name.clone(),
-            })
-            .collect();
-        let Self { target, level, .. } = self;
-        let span = self.span.as_deref().unwrap_or_default();
-        match (target.is_empty(), span.is_empty(), fields.is_empty()) {
-            (true, true, true) => write!(f, "{level}"),
-            (false, true, true) => write!(f, "{target}={level}"),
-            (_, false, true) => write!(f, "{target}[{span}]={level}"),
-            (_, _, false) => write!(f, "{target}[{span}{{{}}}]={level}", fields.join(",")),
-        }
     }
 }

@@ -3,12 +3,11 @@
 
 use tracing::level_filters::LevelFilter;
 
-use super::span_match::ValuePattern;
-use super::{Directive, FieldPattern};
+use super::directive::{Directive, FieldPattern, ValuePattern};
 use crate::config::text::{QUOTES, bracketed_entry_len, entries, is_blank, nearest, quoted, trim};
 
 const LEVELS: [&str; 6] = ["error", "warn", "info", "debug", "trace", "off"];
-/// What other tools call the levels.
+/// Other tools have these names for the levels.
 const OTHER_LEVEL_NAMES: [(&str, &[&str]); 5] = [
     ("error", &["err", "fatal", "critical"]),
     ("warn", &["warning", "warnings"]),
@@ -23,12 +22,8 @@ pub(super) fn directive(text: &str) -> Result<Directive, String> {
 
 fn parts(text: &str) -> Result<Directive, String> {
     let (target, rest) = text.split_at(text.find(['[', '=']).unwrap_or(text.len()));
-    let mut directive = Directive {
-        target: String::new(),
-        span: None,
-        fields: Vec::new(),
-        level: LevelFilter::TRACE,
-    };
+    let mut directive =
+        Directive { target: String::new(), span: None, fields: vec![], level: LevelFilter::TRACE };
     if rest.is_empty() {
         if let Ok(level) = target.parse() {
             return Ok(Directive { level, ..directive });
@@ -44,9 +39,8 @@ fn parts(text: &str) -> Result<Directive, String> {
             trim(after)
         }
         None if directive.target.is_empty() => {
-            return Err(
-                "nothing comes before the `=`; name a target, or write the level alone".into()
-            );
+            let cause = "nothing comes before the `=`; name a target, or write the level alone";
+            return Err(cause.into());
         }
         None => rest,
     };

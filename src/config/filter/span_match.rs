@@ -10,53 +10,25 @@ use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
 use tracing::span::Record;
 
-use super::Directive;
-use crate::config::patterns::compile;
+use super::directive::{Directive, ValuePattern};
 
 /// A value whose `Debug` text is longer matches no directive.
 const MAX_DEBUG_BYTES: usize = 64 * 1024;
 
-/// The value in `{field=value}`.
-#[derive(Debug)]
-pub(super) enum ValuePattern {
-    Bool(bool),
-    Integer(i128),
-    Float(f64),
-    Text(Regex),
-}
-
-impl ValuePattern {
-    pub(super) fn parse(text: &str) -> Result<Self, String> {
-        (text.parse().map(Self::Bool))
-            .or_else(|_| text.parse::<u64>().map(|number| Self::Integer(number.into())))
-            .or_else(|_| text.parse::<i64>().map(|number| Self::Integer(number.into())))
-            .or_else(|_| text.parse().map(Self::Float))
-            .or_else(|_| compile(text).map(Self::Text))
-    }
-
-    /// The same for two spellings of one value, such as `1.5` and `1.50`.
-    pub(super) fn identity(&self) -> String {
-        match self {
-            Self::Text(regex) => format!("/{regex}"),
-            other => format!("{other:?}"),
-        }
-    }
-}
-
 /// The directives that are about one span.
 #[derive(Debug)]
-pub(crate) struct SpanMatch(Vec<Progress>);
+pub(crate) struct SpanMatch(Vec<DirectiveMatch>);
 
 #[derive(Debug)]
-struct Progress {
+struct DirectiveMatch {
     directive: Arc<Directive>,
-    /// One flag for each of the directive's fields. A match is never taken back.
+    /// There is one flag for each of the directive's fields. A match is never taken back.
     matched: Box<[AtomicBool]>,
 }
 
 impl SpanMatch {
     pub(super) fn new<'a>(directives: impl Iterator<Item = &'a Arc<Directive>>) -> Option<Self> {
-        let start = |directive: &Arc<Directive>| Progress {
+        let start = |directive: &Arc<Directive>| DirectiveMatch {
             directive: Arc::clone(directive),
             matched: directive.fields.iter().map(|field| field.value.is_none().into()).collect(),
         };
@@ -65,22 +37,22 @@ impl SpanMatch {
 
     /// Compares newly recorded values. This may run their `Debug` impls.
     pub(crate) fn record(&self, values: &Record<'_>) {
-        values.record(&mut Comparer(self));
+        values.record(&mut MatchVisitor(self));
     }
 
-    /// The most verbose level that the span lets through for the records inside it.
+    /// Gives the most verbose level that the span lets through for the records inside it.
     pub(crate) fn level(&self) -> LevelFilter {
         (self.0.iter())
-            .filter(|progress| progress.matched.iter().all(|flag| flag.load(Ordering::Relaxed)))
-            .fold(LevelFilter::OFF, |level, progress| level.max(progress.directive.level))
+            .filter(|found| found.matched.iter().all(|flag| flag.load(Ordering::Relaxed)))
+            .fold(LevelFilter::OFF, |level, found| level.max(found.directive.level))
     }
 }
 
-struct Comparer<'a>(&'a SpanMatch);
+struct MatchVisitor<'a>(&'a SpanMatch);
 
-impl Comparer<'_> {
+impl MatchVisitor<'_> {
     fn compare(&self, field: &Field, matches: impl Fn(&ValuePattern) -> bool) {
-        for Progress { directive, matched } in &self.0.0 {
+        for DirectiveMatch { directive, matched } in &self.0.0 {
             for (wanted, flag) in directive.fields.iter().zip(matched) {
                 if wanted.name == field.name()
                     && wanted.value.as_ref().is_some_and(|(_, pattern)| matches(pattern))
@@ -96,7 +68,7 @@ impl Comparer<'_> {
     }
 }
 
-impl Visit for Comparer<'_> {
+impl Visit for MatchVisitor<'_> {
     fn record_bool(&mut self, field: &Field, value: bool) {
         self.compare(field, |pattern| matches!(pattern, ValuePattern::Bool(b) if *b == value));
     }
@@ -130,7 +102,7 @@ impl Visit for Comparer<'_> {
     }
 }
 
-/// `EnvFilter`'s rule: the first match may start anywhere, but must reach the end.
+/// As in `EnvFilter`, the first match may start anywhere, but must reach the end.
 fn ends(regex: &Regex, text: &str) -> bool {
     regex.find(text).is_some_and(|found| found.end() == text.len())
 }

@@ -4,7 +4,22 @@
 //! below, or the type that it takes. The reader checks a value and gives the type; with `add` in
 //! place of `from`, it changes what earlier values left.
 
-/// Declares the struct, its defaults and its [`Group`](super::Group).
+use super::value::Value;
+
+/// A struct of resolved options.
+pub(in crate::config) trait Group: Clone + Default {
+    /// Lists each option's name, and its default as a user would write it.
+    const OPTIONS: &[(&str, Option<&str>)];
+
+    /// Checks and takes a value. The options of other groups are passed over.
+    fn set(&mut self, name: &str, value: &Value) -> Result<(), String>;
+
+    fn has(name: &str) -> bool {
+        Self::OPTIONS.iter().any(|(known, _)| *known == name)
+    }
+}
+
+/// Declares the struct, its defaults and its [`Group`].
 macro_rules! resolved_struct {
     ($(#[$attribute:meta])* $group:ident {
         $($(#[$doc:meta])* $name:ident($setter:ident): $type:ty $(= $default:literal)?
@@ -65,7 +80,7 @@ macro_rules! setters {
         $($(#[$doc:meta])* $name:ident($setter:ident): $type:ty $(= $default:literal)?
             => $how:ident $reader:expr;)*
     }) => {
-        $($crate::config::setter! {
+        $($crate::config::options::declare::setter! {
             $setter $name
             $(#[$doc])*
             $(#[doc = concat!("\nDefault: `", $default, "`.")])?
@@ -78,48 +93,48 @@ macro_rules! setter {
         $(#[$doc])*
         #[must_use]
         pub fn $name(self, $($parameters)*) -> Self {
-            use $crate::config::Value;
+            use $crate::config::options::value::Value;
             self.with(stringify!($option), $($value)*)
         }
     };
     (none $name:ident $(#[$doc:meta])*) => {};
     (text $name:ident $(#[$doc:meta])*) => {
-        $crate::config::setter!(@fn $(#[$doc])* fn $name(text: impl Into<String>)
+        $crate::config::options::declare::setter!(@fn $(#[$doc])* fn $name(text: impl Into<String>)
             as $name = Value::Text(text.into()));
     };
     (display $name:ident $(#[$doc:meta])*) => {
-        $crate::config::setter!(@fn $(#[$doc])* fn $name(value: impl std::fmt::Display)
+        $crate::config::options::declare::setter!(@fn $(#[$doc])* fn $name(value: impl std::fmt::Display)
             as $name = Value::Text(value.to_string()));
     };
     (list $name:ident $(#[$doc:meta])*) => {
-        $crate::config::setter!(@fn $(#[$doc])*
+        $crate::config::options::declare::setter!(@fn $(#[$doc])*
             fn $name(entries: impl IntoIterator<Item = impl AsRef<str>>)
             as $name = Value::List(entries.into_iter().map(|e| e.as_ref().to_owned()).collect()));
     };
     (tag $name:ident $(#[$doc:meta])*) => {
-        $crate::config::setter!(@fn $(#[$doc])*
+        $crate::config::options::declare::setter!(@fn $(#[$doc])*
             fn tag(key: impl Into<String>, value: impl Into<String>)
             as $name = Value::Pairs(vec![(key.into(), value.into())]));
     };
     (path $name:ident $(#[$doc:meta])*) => {
-        $crate::config::setter!(@fn $(#[$doc])* fn $name(path: impl Into<std::path::PathBuf>)
+        $crate::config::options::declare::setter!(@fn $(#[$doc])* fn $name(path: impl Into<std::path::PathBuf>)
             as $name = Value::Path(path.into()));
     };
     (duration $name:ident $(#[$doc:meta])*) => {
-        $crate::config::setter!(@fn $(#[$doc])* fn $name(duration: std::time::Duration)
+        $crate::config::options::declare::setter!(@fn $(#[$doc])* fn $name(duration: std::time::Duration)
             as $name = Value::Text(Value::duration_text(duration)));
     };
     (quota $name:ident $(#[$doc:meta])*) => {
-        $crate::config::setter!(@fn $(#[$doc])* fn $name(count: u32, period: std::time::Duration)
+        $crate::config::options::declare::setter!(@fn $(#[$doc])* fn $name(count: u32, period: std::time::Duration)
             as $name = Value::Text(format!("{count}/{}", Value::duration_text(period))));
     };
     (ranges $name:ident $(#[$doc:meta])*) => {
-        $crate::config::setter!(@fn $(#[$doc])*
+        $crate::config::options::declare::setter!(@fn $(#[$doc])*
             fn $name(ranges: impl IntoIterator<Item = std::ops::RangeInclusive<u16>>)
             as $name = Value::List(ranges.into_iter().map(|range| format!("{range:?}")).collect()));
     };
     ($type:ident $name:ident $(#[$doc:meta])*) => {
-        $crate::config::setter!(@fn $(#[$doc])* fn $name(value: $type)
+        $crate::config::options::declare::setter!(@fn $(#[$doc])* fn $name(value: $type)
             as $name = Value::Text(value.to_string()));
     };
 }

@@ -8,12 +8,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::declare::resolved_struct;
-use super::{
-    Destination, Group, ProfileLifecycle, Quota, SessionMode, TraceLifecycle, Value, read, units,
-};
-use crate::config::text::hide_secrets;
-use crate::config::{Filter, Patterns};
+use super::declare::{Group, resolved_struct};
+use super::types::{Destination, ProfileLifecycle, Quota, SessionMode, TraceLifecycle};
+use super::{read, units, value::Value};
+use crate::config::{filter::Filter, patterns::Patterns, text::hide_secrets};
 
 macro_rules! route_options {
     ($declare:ident) => {

@@ -3,11 +3,10 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use super::types::Choice;
-use super::{Destination, Value};
-use crate::config::dsn::Dsn;
+use super::types::{Choice, Destination};
+use super::value::Value;
 use crate::config::text::{quoted, trim, unquote};
-use crate::config::{Filter, Patterns, table};
+use crate::config::{dsn::Dsn, filter::Filter, patterns::Patterns, table};
 
 const SPOTLIGHT_URL: &str = "http://localhost:8969/stream";
 /// Sentry removes these from an event's tags.
@@ -17,7 +16,7 @@ pub(super) fn text(value: &Value) -> Result<String, String> {
     value.text().map(str::to_owned)
 }
 
-/// For options that are lists in one text, and may be written as real lists.
+/// Reads an option that is a list in one text, but may also be written as a real list.
 fn join(value: &Value, separator: &str) -> Result<String, String> {
     match value {
         Value::List(list) => Ok(list.join(separator)),
@@ -36,9 +35,8 @@ pub(super) fn destination(value: &Value) -> Result<Destination, String> {
     } else if text.eq_ignore_ascii_case("inherit") {
         return Ok(Destination::Inherit);
     } else if text.starts_with('$') {
-        return Err(
-            "a variable was not expanded; give the DSN, or write `${NAME}` in a file".into()
-        );
+        let cause = "a variable was not expanded; give the DSN, or write `${NAME}` in a file";
+        return Err(cause.to_owned());
     }
     let parts = text.split('|').map(unquote).filter(|part| !part.is_empty());
     let mut dsns = parts.map(Dsn::parse).collect::<Result<Vec<_>, _>>()?;
@@ -62,19 +60,18 @@ pub(super) fn boolean(value: &Value) -> Result<bool, String> {
 
 pub(super) fn choice<C: Choice>(value: &Value) -> Result<C, String> {
     let text = value.text()?;
-    C::ALL.iter().copied().find(|choice| choice.to_string().eq_ignore_ascii_case(text)).ok_or_else(
-        || {
-            let words: Vec<String> = C::ALL.iter().map(|choice| format!("`{choice}`")).collect();
-            format!("{} is not known; write {}", quoted(text), words.join(" or "))
-        },
-    )
+    let found = C::ALL.iter().find(|choice| choice.to_string().eq_ignore_ascii_case(text));
+    found.copied().ok_or_else(|| {
+        let words: Vec<String> = C::ALL.iter().map(|choice| format!("`{choice}`")).collect();
+        format!("{} is not known; write {}", quoted(text), words.join(" or "))
+    })
 }
 
 pub(super) fn filter(value: &Value) -> Result<Filter, String> {
     Filter::parse(&joined(value)?)
 }
 
-/// One line that Sentry keeps whole.
+/// Checks that the text is one line, and short enough for Sentry to keep whole.
 fn line(text: &str, max_chars: usize) -> Result<String, String> {
     if text.chars().count() > max_chars {
         Err(format!(
@@ -88,7 +85,7 @@ fn line(text: &str, max_chars: usize) -> Result<String, String> {
     }
 }
 
-/// A name that Sentry puts in its URLs, and discards when it cannot.
+/// Checks a name that Sentry puts in its URLs. Sentry discards one that does not fit there.
 fn url_name(value: &Value, max_chars: usize, reserved: &str) -> Result<String, String> {
     let text = value.text()?;
     if text.contains(['/', '\\']) {
@@ -182,7 +179,7 @@ pub(super) fn more_patterns(patterns: &mut Patterns, value: &Value) -> Result<()
     value.list()?.iter().try_for_each(|pattern| patterns.add(pattern))
 }
 
-/// Made absolute now, as the program may change its working directory later.
+/// The path is made absolute now, as the program may change its working directory later.
 pub(super) fn path(value: &Value) -> Result<PathBuf, String> {
     let path = match value {
         Value::Path(path) => path.clone(),

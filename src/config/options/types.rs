@@ -8,14 +8,14 @@ use crate::config::dsn::Dsn;
 /// Where a route sends.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Destination {
-    /// Sorted, without repeats. Empty for an empty DSN.
+    /// The list is sorted and has no repeats. It is empty if the DSN was.
     Dsns(Vec<Dsn>),
     Inherit,
     #[default]
     Off,
 }
 
-/// At most `count` in each `period`. Neither is zero.
+/// Allows at most `count` in each `period`. Neither is zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Quota {
     pub(crate) count: u32,

@@ -3,7 +3,8 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{Quota, Value};
+use super::types::Quota;
+use super::value::Value;
 use crate::config::text::{quoted, trim};
 
 /// Longer times are cut to this, so that adding one to an `Instant` cannot overflow.
@@ -48,7 +49,7 @@ pub(super) fn count<T: TryFrom<u32>, const MIN: u32, const MAX: u32>(
     })
 }
 
-/// Splits `1.5 MiB` into the number, in billionths so that it stays exact, and the unit in lower case.
+/// Splits `1.5 MiB` into its number and its lower-case unit. Billionths keep the number exact.
 fn billionths_and_unit(text: &str) -> Option<(u128, String)> {
     let is_numeric = |c: char| c.is_ascii_digit() || c == '.' || c == '_';
     let (number, unit) = text.split_at(text.find(|c| !is_numeric(c)).unwrap_or(text.len()));
@@ -129,7 +130,7 @@ pub(super) fn some_duration(value: &Value) -> Result<Duration, String> {
     Ok(duration)
 }
 
-/// `5/1m`, `5/min` or `off`.
+/// Reads `5/1m`, `5/min` or `off`.
 pub(super) fn quota(value: &Value) -> Result<Option<Quota>, String> {
     if is_off(value) {
         return Ok(None);

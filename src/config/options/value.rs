@@ -11,16 +11,16 @@ use crate::config::text::{
 
 #[derive(Clone)]
 pub(crate) enum Value {
-    /// Numbers and booleans too.
+    /// Numbers and booleans are kept as text too.
     Text(String),
     List(Vec<String>),
     Pairs(Vec<(String, String)>),
-    /// Apart from text, as a path need not be Unicode.
+    /// A path is not kept as text, because it need not be Unicode.
     Path(PathBuf),
 }
 
 impl Value {
-    /// Text that reads back as exactly this duration.
+    /// Writes text that reads back as exactly this duration.
     pub(crate) fn duration_text(duration: Duration) -> String {
         format!("{}.{:09}s", duration.as_secs(), duration.subsec_nanos())
     }
@@ -40,7 +40,7 @@ impl Value {
         }
     }
 
-    /// A list's entries. One text holds them as a JSON array, or between commas.
+    /// Gives a list's entries. One text holds them as a JSON array, or between commas.
     pub(in crate::config) fn list(&self) -> Result<Vec<String>, String> {
         let mut list = match self {
             Self::List(list) => list.clone(),

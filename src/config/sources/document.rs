@@ -2,19 +2,20 @@
 
 use std::fmt::{self, Display};
 
-use super::{Draft, FALLBACK, route_to};
-use crate::config::options::{self, Options};
+use crate::config::error::ConfigError;
+use crate::config::options::{self, Options, Value};
+use crate::config::raw::{FALLBACK, RawConfig};
+use crate::config::route::Route;
 use crate::config::text::{hide_secrets, nearest, quoted};
-use crate::config::{ConfigError, Route, Value};
 
 const TOP_LEVEL_KEYS: [&str; 4] = ["routes", FALLBACK, "inherit", "off"];
 
 /// A parsed document, whatever its format.
 #[derive(Clone)]
 pub(super) enum Node {
-    /// Counts as not given, but as a destination it is an empty one, which does not fall through.
+    /// A null option counts as not given. A null destination is empty, so its route sends nothing.
     Null,
-    /// Numbers and booleans too.
+    /// Numbers and booleans are kept as text too.
     Text(String),
     List(Vec<Node>),
     Table(Vec<Entry>),
@@ -24,7 +25,7 @@ pub(super) enum Node {
 pub(super) struct Entry {
     pub(super) key: String,
     pub(super) value: Node,
-    /// The file and line.
+    /// This names the file and line, for errors.
     pub(super) origin: Option<String>,
 }
 
@@ -40,33 +41,33 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn read(&self, entries: &[Entry]) -> Result<Draft, ConfigError> {
-        let mut draft = Draft::default();
+    pub(super) fn read(&self, entries: &[Entry]) -> Result<RawConfig, ConfigError> {
+        let mut raw = RawConfig::default();
         for entry in entries {
             let origin = entry.origin.as_deref();
             match (entry.key.as_str(), &entry.value) {
                 ("routes" | FALLBACK, Node::Null) => {}
                 ("routes", Node::Table(routes)) => {
                     for route in routes {
-                        draft.add(Some(&route.key), self.route(route)?, route.origin.as_deref())?;
+                        raw.add(Some(&route.key), self.route(route)?, route.origin.as_deref())?;
                     }
                 }
                 ("routes", _) => {
                     return Err(entry.error("takes a table for each route; write `[routes.NAME]`"));
                 }
-                (FALLBACK, _) => draft.add(None, self.route(entry)?, origin)?,
+                (FALLBACK, _) => raw.add(None, self.route(entry)?, origin)?,
                 ("inherit" | "off", _) => {
                     for target in self.value(entry)?.list().map_err(|cause| entry.error(cause))? {
-                        draft.add(Some(&target), route_to(&entry.key, origin), origin)?;
+                        raw.add(Some(&target), Route::to(&entry.key, origin), origin)?;
                     }
                 }
-                _ => self.option(entry, &mut draft.shared, &TOP_LEVEL_KEYS)?,
+                _ => self.option(entry, &mut raw.shared, &TOP_LEVEL_KEYS)?,
             }
         }
-        Ok(draft)
+        Ok(raw)
     }
 
-    /// A table of options, or the destination alone.
+    /// Reads a route, which is a table of options or the destination alone.
     fn route(&self, entry: &Entry) -> Result<Route, ConfigError> {
         let mut route = Route::unset();
         let read = match &entry.value {

@@ -2,25 +2,17 @@
 //! the prefix too.
 
 use std::collections::BTreeMap;
-use std::env::{self, VarError};
+use std::env;
 use std::path::PathBuf;
 
-use super::{Draft, FALLBACK, route_to, routes_text};
-use crate::config::options::{self, Group, RouteSettings};
-use crate::config::text::unquote;
-use crate::config::{ConfigError, Value};
+use super::routes_text;
+use crate::config::error::ConfigError;
+use crate::config::options::{self, Group, RouteSettings, Value};
+use crate::config::raw::{FALLBACK, RawConfig};
+use crate::config::route::Route;
+use crate::config::text::{unquote, variable};
 
 const ROUTES: &str = "SENTRY_ROUTES";
-
-pub(in crate::config) fn variable(name: &str) -> Result<Option<String>, String> {
-    match env::var(name) {
-        Ok(value) => Ok(Some(value)),
-        Err(VarError::NotPresent) => Ok(None),
-        Err(VarError::NotUnicode(_)) => {
-            Err("the variable is not valid Unicode; set it again, as UTF-8".into())
-        }
-    }
-}
 
 pub(super) fn config_path() -> Option<PathBuf> {
     let path = env::var_os("SENTRY_CONFIG")?;
@@ -28,20 +20,20 @@ pub(super) fn config_path() -> Option<PathBuf> {
     Some(path).filter(|path| !path.is_empty()).map(PathBuf::from)
 }
 
-/// Lays the variables over what the other sources gave.
-pub(super) fn read(earlier: &mut Draft) -> Result<(), ConfigError> {
+/// Lets the variables override what the other sources gave.
+pub(super) fn read(earlier: &mut RawConfig) -> Result<(), ConfigError> {
     let value_of = |name: &str| {
         variable(name)
             .map(Option::unwrap_or_default)
             .map_err(|cause| ConfigError::new(cause).at(Some(name)))
     };
-    let mut draft = Draft::default();
-    routes_text::read(&value_of(ROUTES)?, Some(ROUTES), &mut draft)?;
+    let mut raw = RawConfig::default();
+    routes_text::read(&value_of(ROUTES)?, Some(ROUTES), &mut raw)?;
 
-    // Sorted, so that the routes' order and the first error do not depend on the system.
+    // They are sorted, so that the routes' order and the first error do not depend on the system.
     let known: BTreeMap<String, _> = (env::vars_os())
         .filter_map(|(name, _)| name.into_string().ok())
-        .filter_map(|name| meaning(&name).map(|meaning| (name, meaning)))
+        .filter_map(|name| option_and_route(&name).map(|found| (name, found)))
         .collect();
     let mut route_options = Vec::new();
     for (name, (option, route)) in &known {
@@ -50,33 +42,32 @@ pub(super) fn read(earlier: &mut Draft) -> Result<(), ConfigError> {
         match (*option, route.as_deref()) {
             ("dsn", Some(route)) if route != FALLBACK => {
                 // A secret that is missing must not send the route's data to the fallback.
-                let is_known =
-                    [&*earlier, &draft].iter().any(|draft| has_destination(draft, route));
+                let is_known = [&*earlier, &raw].iter().any(|raw| has_destination(raw, route));
                 if !is_empty || !is_known {
-                    draft.add(Some(route), route_to(&value, Some(name)), Some(name))?;
+                    raw.add(Some(route), Route::to(&value, Some(name)), Some(name))?;
                 }
             }
             _ if is_empty => {}
-            ("dsn", _) => draft.add(None, route_to(&value, Some(name)), Some(name))?,
+            ("dsn", _) => raw.add(None, Route::to(&value, Some(name)), Some(name))?,
             (_, Some(route)) => route_options.push((route, *option, value, name)),
-            (_, None) => draft.shared.set(option, Value::Text(value), Some(name)),
+            (_, None) => raw.shared.set(option, Value::Text(value), Some(name)),
         }
     }
     for (route, option, value, name) in route_options {
-        let route = draft.route_mut(route);
+        let route = raw.route_mut(route);
         route.options.set(option, Value::Text(value), Some(name));
         route.origin.get_or_insert_with(|| name.clone());
     }
-    earlier.merge(draft);
+    earlier.merge(raw);
     Ok(())
 }
 
-fn has_destination(draft: &Draft, route: &str) -> bool {
-    draft.route(route).is_some_and(|route| route.options.last("dsn").is_some())
+fn has_destination(raw: &RawConfig, route: &str) -> bool {
+    raw.route(route).is_some_and(|route| route.options.last("dsn").is_some())
 }
 
-/// The option that `SENTRY_OPTION` or `SENTRY_OPTION__ROUTE` sets, and the route.
-fn meaning(variable: &str) -> Option<(&'static str, Option<String>)> {
+/// Finds the option and the route that `SENTRY_OPTION` or `SENTRY_OPTION__ROUTE` names.
+fn option_and_route(variable: &str) -> Option<(&'static str, Option<String>)> {
     let rest = variable.strip_prefix("SENTRY_")?.to_lowercase();
     let (option, route) = match rest.split_once("__") {
         Some((option, route)) => (option, Some(route.replace("__", "::"))),

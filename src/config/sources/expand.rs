@@ -2,8 +2,7 @@
 //!
 //! A variable's own text is never expanded again.
 
-use super::variable;
-use crate::config::text::quoted;
+use crate::config::text::{quoted, variable};
 
 const MAX_NESTED_DEFAULTS: usize = 8;
 

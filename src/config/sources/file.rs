@@ -8,28 +8,28 @@ use std::path::Path;
 
 use toml::de::{DeTable, DeValue};
 
-use super::Draft;
 use super::document::{Entry, Node, Reader};
 use super::expand::expand;
-use crate::config::ConfigError;
+use crate::config::error::ConfigError;
+use crate::config::raw::RawConfig;
 use crate::config::text::{QUOTES, hide_secrets, is_blank, trim};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-pub(super) fn read(path: &Path) -> Result<Draft, ConfigError> {
+pub(super) fn read(path: &Path) -> Result<RawConfig, ConfigError> {
     let name = hide_secrets(&path.to_string_lossy());
     let text = (load(path).and_then(|bytes| decode(&bytes)))
         .map_err(|cause| ConfigError::new(cause).at(Some(&name)))?;
     let text = lower_booleans(text.replace("\r\n", "\n").replace('\r', "\n"));
-    let source = Source { name, line_ends: text.match_indices('\n').map(|(at, _)| at).collect() };
+    let lines = FileLines { name, line_ends: text.match_indices('\n').map(|(at, _)| at).collect() };
     let table = DeTable::parse(&text).map_err(|error| {
         let at = error.span().map_or(0, |span| span.start);
-        let line = text.split('\n').nth(source.line(at) - 1).unwrap_or_default();
+        let line = text.split('\n').nth(lines.line(at) - 1).unwrap_or_default();
         let cause = hide_secrets(error.message());
         ConfigError::new(format_args!("this is not valid TOML: {cause}{}", fix_for(line)))
-            .at(Some(&source.origin(at)))
+            .at(Some(&lines.origin(at)))
     })?;
-    Reader { expand }.read(&source.entries(table.get_ref()))
+    Reader { expand }.read(&lines.entries(table.get_ref()))
 }
 
 fn load(path: &Path) -> Result<Vec<u8>, String> {
@@ -47,7 +47,8 @@ fn load(path: &Path) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
-/// UTF-8 or UTF-16, with or without a byte-order mark. A legacy code page would be a guess.
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. A legacy code page is refused,
+/// because the file does not say which one it is.
 fn decode(bytes: &[u8]) -> Result<String, String> {
     let not_text = |valid: &str| {
         format!(
@@ -91,7 +92,7 @@ fn lower_booleans(mut text: String) -> String {
     text
 }
 
-/// The way out of the commonest syntax errors.
+/// Suggests a fix for the commonest syntax errors.
 fn fix_for(line: &str) -> &'static str {
     let value = line.split_once('=').map_or("", |(_, value)| value.trim());
     let is_decimal_comma = value.split_once(',').is_some_and(|(whole, fraction)| {
@@ -121,12 +122,13 @@ fn fix_for(line: &str) -> &'static str {
     }
 }
 
-struct Source {
+/// Tells which line of the file an offset lies on.
+struct FileLines {
     name: String,
     line_ends: Vec<usize>,
 }
 
-impl Source {
+impl FileLines {
     fn line(&self, offset: usize) -> usize {
         self.line_ends.partition_point(|&end| end < offset) + 1
     }
@@ -135,7 +137,7 @@ impl Source {
         format!("{}, line {}", self.name, self.line(offset))
     }
 
-    /// In the file's order.
+    /// Lists a table's entries in the file's order.
     fn entries(&self, table: &DeTable<'_>) -> Vec<Entry> {
         let mut pairs: Vec<_> = table.iter().collect();
         pairs.sort_by_key(|(key, _)| key.span().start);

@@ -1,10 +1,15 @@
 //! Reads a routes string: `billing=DSN,acme_*=DSN,sqlx=inherit,noisy=off,DSN`.
 
-use super::{Draft, route_to};
-use crate::config::ConfigError;
+use crate::config::error::ConfigError;
+use crate::config::raw::RawConfig;
+use crate::config::route::Route;
 use crate::config::text::{entries, plain_entry_len, unquote};
 
-pub(super) fn read(text: &str, origin: Option<&str>, draft: &mut Draft) -> Result<(), ConfigError> {
+pub(super) fn read(
+    text: &str,
+    origin: Option<&str>,
+    raw: &mut RawConfig,
+) -> Result<(), ConfigError> {
     for (index, entry) in entries(unquote(text), plain_entry_len).map(unquote).enumerate() {
         let has_dsn = |text: &str| text.contains('@') || text.contains("://");
         let is_keyword = ["off", "inherit"].iter().any(|word| word.eq_ignore_ascii_case(entry));
@@ -21,7 +26,7 @@ pub(super) fn read(text: &str, origin: Option<&str>, draft: &mut Draft) -> Resul
                 return Err(ConfigError::new(message).at(origin));
             }
         };
-        draft.add(name, route_to(destination, origin), origin)?;
+        raw.add(name, Route::to(destination, origin), origin)?;
     }
     Ok(())
 }

@@ -4,10 +4,10 @@ use std::fmt;
 
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 
-use super::Draft;
 use super::document::{Entry, Node, Reader};
 use super::expand::expand;
-use crate::config::ConfigError;
+use crate::config::error::ConfigError;
+use crate::config::raw::RawConfig;
 
 /// Routes and options read with serde, for [`Builder::config`](crate::Builder::config).
 ///
@@ -37,7 +37,7 @@ use crate::config::ConfigError;
 pub struct Config(Vec<Entry>);
 
 impl Config {
-    pub(super) fn read(&self) -> Result<Draft, ConfigError> {
+    pub(super) fn read(&self) -> Result<RawConfig, ConfigError> {
         Reader { expand }.read(&self.0)
     }
 }

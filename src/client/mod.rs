@@ -1,6 +1,7 @@
 //! One route's pipeline: sampling, hooks, scrubbing and batching, up to a job for the transport.
 
 mod batches;
+pub(crate) mod consent;
 pub(crate) mod destination;
 pub(crate) mod errors;
 mod feedback;
@@ -15,8 +16,8 @@ mod timer;
 pub(crate) mod traces;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
+use self::consent::ConsentSwitch;
 use self::destination::Destination;
 use self::errors::Throttle;
 use crate::config::hooks::{Hint, Hooks};
@@ -52,7 +53,7 @@ pub(crate) struct Client {
     has_own_traces_sample_rate: bool,
     targets: Vec<String>,
     /// Shared with the route's earlier clients, so that it also stops spans opened before a reload.
-    switch: Arc<AtomicBool>,
+    pub(crate) switch: Arc<ConsentSwitch>,
     throttle: PerProcess<Throttle>,
     bad_rate: WarnOnce,
 }
@@ -66,7 +67,7 @@ impl Client {
         shared: &Settings,
         destination: Arc<Destination>,
         scrubber: Arc<Scrubber>,
-        switch: Arc<AtomicBool>,
+        switch: Arc<ConsentSwitch>,
     ) -> Self {
         Self {
             name: plan.name.clone(),
@@ -89,7 +90,7 @@ impl Client {
     /// Whether the consent switch lets this route collect and send.
     #[inline]
     pub(crate) fn is_on(&self) -> bool {
-        self.switch.load(Ordering::Relaxed)
+        self.switch.is_on()
     }
 
     /// Runs `before_breadcrumb`, then adds the breadcrumb to the request's trail.

@@ -1,10 +1,10 @@
 //! Release health, kept per project and release: a session per process, or counts of requests.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use super::consent::ConsentSwitch;
 use super::destination::Destination;
 use super::request::Request;
 use super::{Client, timer};
@@ -25,7 +25,7 @@ pub(super) struct Sessions(Mutex<State>);
 #[derive(Default)]
 struct State {
     /// `None` once it has ended. The switch is that of the route which began it.
-    processes: BTreeMap<Release, (Option<Session>, Arc<AtomicBool>)>,
+    processes: BTreeMap<Release, (Option<Session>, Arc<ConsentSwitch>)>,
     requests: BTreeMap<Release, Aggregates>,
     is_timer_set: bool,
 }
@@ -37,7 +37,7 @@ impl Sessions {
 
     pub(super) fn end(&self, destination: &Destination) {
         for (release, (session, switch)) in &mut lock(&self.0).processes {
-            if let Some(mut session) = session.take().filter(|_| switch.load(Ordering::Relaxed)) {
+            if let Some(mut session) = session.take().filter(|_| switch.is_on()) {
                 destination.submit_envelope(session.update(release, true));
             }
         }

@@ -61,11 +61,15 @@ fn add_span(
         return;
     }
     let Some(end) = segment.now() else { return segment.skip_child() };
+    let start = Timestamp(end.0.saturating_sub(Timestamp(0).plus(elapsed).0));
+    if !client.switch.is_on_since(start) {
+        return;
+    }
     let span = FinishedSpan {
         metadata,
         id: SpanId::random(),
         parent_id: node.id_for_children(),
-        start: Timestamp(end.0.saturating_sub(Timestamp(0).plus(elapsed).0)),
+        start,
         end,
         status: SpanStatus::Ok,
         thread: host::thread_id(),

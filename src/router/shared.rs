@@ -10,6 +10,7 @@ use super::exit;
 use super::outlets::Outlets;
 use super::routing::Routing;
 use crate::client::RouterScope;
+use crate::client::consent::ConsentSwitch;
 use crate::client::profiles::Profiler;
 use crate::config::{ConfigError, Plan};
 use crate::context::scope::Scope;
@@ -17,7 +18,6 @@ use crate::context::store::Store;
 use crate::protocol::ids::{SpanId, TraceId};
 use crate::protocol::span::TracePosition;
 use crate::sys::diagnostics::{WarnOnce, say};
-
 use crate::sys::fork::{Inherited, PerProcess};
 use crate::transport::Transport;
 
@@ -67,11 +67,11 @@ pub(super) struct Consent {
     /// What `set_route_enabled` said.
     pub(super) by_route: HashMap<String, bool>,
     /// The outcome for each route, which its clients read.
-    switches: HashMap<String, Arc<AtomicBool>>,
+    switches: HashMap<String, Arc<ConsentSwitch>>,
 }
 
 impl Consent {
-    pub(super) fn switch(&mut self, route: &str) -> Arc<AtomicBool> {
+    pub(super) fn switch(&mut self, route: &str) -> Arc<ConsentSwitch> {
         self.switches.entry(route.to_owned()).or_default().clone()
     }
 
@@ -81,7 +81,7 @@ impl Consent {
             // A route that a reload removed may still have spans open.
             let option = routing.named(name).is_none_or(|index| routing.routes[index].is_enabled);
             let is_on = !self.is_withheld && self.by_route.get(name).copied().unwrap_or(option);
-            switch.store(is_on, Ordering::Relaxed);
+            switch.set(is_on);
         }
     }
 }

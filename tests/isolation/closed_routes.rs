@@ -180,3 +180,17 @@ fn a_span_opened_while_consent_was_off_is_not_sent() {
         }
     }
 }
+
+#[test]
+fn a_query_that_began_before_consent_was_given_is_not_a_span() {
+    let sentry = FakeSentry::start();
+    let router = app(&sentry).traces_sample_rate(1.0).build().unwrap();
+    router.set_enabled(false);
+    router.set_enabled(true);
+    run_on(&router, || {
+        let _request = info_span!("request").entered();
+        tracing::warn!(target: "sqlx::query", summary = "early", elapsed_secs = 60.0);
+        tracing::warn!(target: "sqlx::query", summary = "late", elapsed_secs = 0.0);
+    });
+    assert_eq!(span_names(&only(sentry.project("app").transactions())), ["late"]);
+}

@@ -83,7 +83,10 @@ impl Launch {
             !application.as_ref().is_some_and(|application| Arc::ptr_eq(application, recording))
         });
         let mut head: Option<Arc<Segment>> = None;
-        for recording in recordings.into_iter().filter(|recording| recording.client.is_on()) {
+        for recording in recordings
+            .into_iter()
+            .filter(|recording| recording.client.switch.is_on_since(self.start))
+        {
             let segment = self.send(recording, head.as_ref(), *end, scope.clone());
             head.get_or_insert(segment);
         }

@@ -1,9 +1,20 @@
-//! Records the compiler's version, which events report as their runtime.
+//! Records the compiler's version, which events report as their runtime, and whether this build has
+//! a sampler.
 
 use std::process::Command;
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
+    // One name for the builds in which `src/profiling` can sample.
+    println!("cargo::rustc-check-cfg=cfg(has_sampler)");
+    let variable = |name| std::env::var(name).unwrap_or_default();
+    if !variable("CARGO_FEATURE_PROFILING").is_empty()
+        && variable("CARGO_CFG_TARGET_OS") == "linux"
+        && ["x86_64", "aarch64"].contains(&variable("CARGO_CFG_TARGET_ARCH").as_str())
+    {
+        println!("cargo::rustc-cfg=has_sampler");
+    }
+
     let output =
         std::env::var_os("RUSTC").and_then(|rustc| Command::new(rustc).arg("-V").output().ok());
     let line = output.and_then(|output| String::from_utf8(output.stdout).ok()).unwrap_or_default();

@@ -41,6 +41,11 @@
 //!
 //! The manual is in the package's `docs` folder.
 
+#![cfg_attr(
+    not(all(has_sampler, feature = "tower")),
+    allow(dead_code, reason = "the build with every feature finds what is really unused")
+)]
+
 pub mod data;
 #[cfg(feature = "testing")]
 pub mod testing;
@@ -53,11 +58,7 @@ mod grouping;
 #[cfg(feature = "tower")]
 mod integrations;
 mod layer;
-#[cfg(all(
-    feature = "profiling",
-    target_os = "linux",
-    any(target_arch = "x86_64", target_arch = "aarch64")
-))]
+#[cfg(has_sampler)]
 mod profiling;
 mod protocol;
 mod router;
@@ -69,15 +70,15 @@ pub use config::{Config, ConfigError, ProfileLifecycle, Route, SessionMode, Trac
 #[cfg(feature = "tower")]
 pub use integrations::tower;
 pub use layer::SentryLayer;
-pub use layer::calls::{
+pub use layer::calls::headers::TraceHeaders;
+pub use layer::calls::scope::{
     add_attachment, add_breadcrumb, last_event_id, set_context, set_flag, set_tag, set_user,
 };
-pub use layer::headers::TraceHeaders;
 pub use protocol::outcome::{Category, Reason};
-pub use router::Router;
+
 pub use router::builder::Builder;
-pub use router::exit::FlushGuard;
 pub use router::explain::Explanation;
+pub use router::handle::{FlushGuard, Router};
 pub use router::route_table::RouteTable;
 pub use router::verify::Verification;
 pub use transport::stats::ProjectStats;
@@ -86,7 +87,7 @@ pub use transport::verify::{VerifyError, VerifyErrorKind};
 /// What the macros expand to. It is not part of the API.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::layer::calls::Caller;
+    pub use crate::layer::calls::capture::Caller;
 }
 
 /// Compiles and runs the code in the README and the manual.

@@ -27,10 +27,11 @@ use std::time::Duration;
 use tracing_subscriber::layer::SubscriberExt;
 
 use crate::config::dsn::Dsn;
-use crate::data::Value;
+use crate::layer::SentryLayer;
+use crate::protocol::Value;
+use crate::router::handle::Router;
 use crate::sys::{lock, stable_hash};
 use crate::transport::{Request, Response, Transport};
-use crate::{Router, SentryLayer};
 
 /// A [`Transport`] that keeps what it is sent. Clones share it.
 ///
@@ -65,7 +66,7 @@ impl TestSentry {
     pub fn run<T>(&self, router: &Router, work: impl FnOnce() -> T) -> T {
         let subscriber = tracing_subscriber::registry().with(SentryLayer::routed(router));
         assert!(
-            router.shared.has_own_transport(),
+            router.state.has_own_transport(),
             "build the router with `.transport(sentry.clone())`"
         );
         let result = tracing::subscriber::with_default(subscriber, work);

@@ -30,7 +30,7 @@ pub fn calls() {
         ("Breadcrumb with two fields", "breadcrumb", 3.0, 5.0),
         ("Enter and leave a span", "poll", 4.0, 8.0),
         ("Error with a stack trace and 20 breadcrumbs", "error", 30.0, 100.0),
-        ("The same, from a stack not seen lately", "error-new-stack", 30.0, 100.0),
+        
     ] {
         let costs =
             measure([("floor", work), ("official", work), ("ours", work)]).map(|it| it.cost);

@@ -1,12 +1,19 @@
 //! The switch by which a user allows a route to collect and send.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::protocol::time::Timestamp;
+use crate::protocol::Timestamp;
 
 /// It holds the time at which it was last switched on, or 0 while it is off.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct ConsentSwitch(AtomicU64);
+
+impl Default for ConsentSwitch {
+    fn default() -> Self {
+        Self(AtomicU64::new(1))
+    }
+}
 
 impl ConsentSwitch {
     pub(crate) fn set(&self, is_on: bool) {

@@ -1,15 +1,9 @@
 //! Where a route's data goes: one project, or several mirrors. Routes with the same DSNs share one.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use super::batches::Batches;
-use super::errors::Window;
-use super::held::HeldSegments;
 use super::mirror;
-use super::sessions::Sessions;
-use crate::protocol::envelope::Envelope;
-use crate::protocol::outcome::{Category, Quantities, Reason};
-use crate::sys::fork::PerProcess;
+use crate::protocol::{Category, Envelope, Quantities, Reason};
 use crate::sys::stable_hash;
 use crate::transport::{Encoded, Job, Project};
 
@@ -20,10 +14,6 @@ pub(crate) struct Destination {
     /// Equal for equal DSNs, across reloads and processes.
     identity: u64,
     mark: u32,
-    pub(super) batches: PerProcess<Batches>,
-    pub(super) held: PerProcess<HeldSegments>,
-    pub(super) sessions: PerProcess<Sessions>,
-    pub(super) event_budget: PerProcess<Mutex<Window>>,
 }
 
 impl Destination {
@@ -43,10 +33,6 @@ impl Destination {
             mark: (stable_hash(format!("{addresses}{label}").as_bytes()) >> 16) as u32,
             projects,
             spotlight,
-            batches: PerProcess::default(),
-            held: PerProcess::default(),
-            sessions: PerProcess::default(),
-            event_budget: PerProcess::default(),
         }
     }
 
@@ -116,29 +102,13 @@ impl Destination {
 
     /// Submits an envelope that was small enough to write on the spot.
     pub(crate) fn submit_envelope(&self, envelope: impl Into<Envelope>) {
-        self.submit(Box::new(Ready(envelope.into())));
-    }
-
-    /// Hands everything that is being gathered to the projects' queues.
-    pub(crate) fn drain(&self) {
-        self.held.get().drain();
-        self.batches.get().drain(self);
-        self.sessions.get().send_aggregates(self);
-    }
-
-    pub(crate) fn end_sessions(&self) {
-        self.sessions.get().end(self);
-    }
-
-    /// What waits in batches that are not yet full or due.
-    pub(crate) fn gathering(&self) -> Quantities {
-        [self.batches.get().quantities(), self.held.get().quantities()].concat()
+        self.submit(Box::new(ReadyEnvelope(envelope.into())));
     }
 }
 
-struct Ready(Envelope);
+struct ReadyEnvelope(Envelope);
 
-impl Job for Ready {
+impl Job for ReadyEnvelope {
     fn quantities(&self) -> Quantities {
         self.0.items.iter().flat_map(|item| item.quantities.iter().copied()).collect()
     }
@@ -150,12 +120,6 @@ impl Job for Ready {
     fn encode(self: Box<Self>) -> Encoded {
         Encoded { envelope: Some(self.0), dropped: Vec::new() }
     }
-}
-
-/// The outcome of a job that sends nothing.
-pub(super) fn all_dropped(reason: Reason, quantities: Quantities) -> Encoded {
-    let dropped = quantities.into_iter().map(|(category, quantity)| (reason, category, quantity));
-    Encoded { envelope: None, dropped: dropped.collect() }
 }
 
 /// The projects' addresses, without their keys.

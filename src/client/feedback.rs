@@ -1,55 +1,54 @@
 //! User feedback, which is never sampled.
 
-use super::request::Surroundings;
-use super::{Client, run_hooks};
-use crate::protocol::envelope::{Envelope, Item};
-use crate::protocol::feedback::Feedback;
-use crate::protocol::ids::EventId;
+use super::Client;
+use super::enrich::common_part;
+use super::hooks::run_hooks;
+use super::snapshot::ContextSnapshot;
 use crate::protocol::json::object_bytes;
-use crate::protocol::outcome::{Category, Reason};
-use crate::protocol::time::Timestamp;
+use crate::protocol::{Category, Envelope, EventId, Feedback, Item, Reason, Timestamp};
 
-impl Client {
-    pub(crate) fn capture_feedback(
-        &self,
-        feedback: Feedback,
-        around: &Surroundings,
-    ) -> Option<EventId> {
-        let count =
-            |reason: &Reason| self.destination.count_dropped(*reason, Category::Feedback, 1);
-        let envelope = self.feedback_envelope(feedback, around).inspect_err(count).ok()?;
-        let id = envelope.event_id;
-        self.destination.submit_envelope(envelope);
-        id
+pub(crate) fn capture(
+    client: &Client,
+    feedback: Feedback,
+    snapshot: &ContextSnapshot,
+) -> Option<EventId> {
+    let count = |reason: &Reason| client.destination.count_dropped(*reason, Category::Feedback, 1);
+    let envelope = feedback_envelope(client, feedback, snapshot).inspect_err(count).ok()?;
+    let id = envelope.event_id;
+    client.destination.submit_envelope(envelope);
+    id
+}
+
+fn feedback_envelope(
+    client: &Client,
+    feedback: Feedback,
+    snapshot: &ContextSnapshot,
+) -> Result<Envelope, Reason> {
+    if client.destination.is_limited(Category::Feedback) {
+        return Err(Reason::RateLimitBackoff);
     }
-
-    fn feedback_envelope(
-        &self,
-        feedback: Feedback,
-        around: &Surroundings,
-    ) -> Result<Envelope, Reason> {
-        if self.destination.is_limited(Category::Feedback) {
-            return Err(Reason::RateLimitBackoff);
-        }
-        let mut feedback =
-            run_hooks(&self.hooks.before_send_feedback, feedback, |hook, item| hook(item))?;
-        if feedback.message.trim().is_empty() {
-            return Err(Reason::Invalid);
-        }
-        let mut common =
-            self.common(self.new_event_id(), &around.router_scope, around.scope.as_deref());
-        self.scrubber.text(&mut feedback.message);
-        self.scrubber.common(&mut common);
-        common.fit(self.settings.normalize_depth);
-        let payload = object_bytes(|event| {
-            event.field("timestamp", Timestamp::now());
-            event.field("level", "info");
-            common.write(event, |contexts| {
-                contexts.object("feedback", |context| feedback.write(context));
-                contexts.object("trace", |trace| around.position.write(trace));
-            });
+    let mut feedback =
+        run_hooks(&client.hooks.before_send_feedback, feedback, |hook, item| hook(item))?;
+    if feedback.message.trim().is_empty() {
+        return Err(Reason::Invalid);
+    }
+    let mut common = common_part(
+        client,
+        client.new_event_id(),
+        &snapshot.router_scope,
+        snapshot.scope.as_deref(),
+    );
+    client.scrubber.text(&mut feedback.message);
+    client.scrubber.common(&mut common);
+    common.fit(client.settings.normalize_depth);
+    let payload = object_bytes(|event| {
+        event.field("timestamp", Timestamp::now());
+        event.field("level", "info");
+        common.write(event, |contexts| {
+            contexts.object("feedback", |context| feedback.write(context));
+            contexts.object("trace", |trace| snapshot.position.write(trace));
         });
-        let item = Item::single("feedback", Category::Feedback, &payload);
-        Ok(Envelope { event_id: Some(common.id), ..item.into() })
-    }
+    });
+    let item = Item::single("feedback", Category::Feedback, &payload);
+    Ok(Envelope { event_id: Some(common.id), ..item.into() })
 }

@@ -4,21 +4,20 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use serde_json::{Value as Json, json};
 
-use super::destination::all_dropped;
 use crate::config::dsn::Dsn;
-use crate::protocol::envelope::Item;
-use crate::protocol::outcome::{Category, Quantities, Reason, is_attachment};
+use crate::protocol::outcome::is_attachment;
+use crate::protocol::{Category, Item, Quantities, Reason};
 use crate::sys::lock;
 use crate::transport::{Encoded, Job, Project};
 
 const ROUTE_TAG: &str = "sentry.route";
 
-pub(super) fn submit_to_all(
+pub(crate) fn submit_to_all(
     job: Box<dyn Job>,
     projects: &[Arc<Project>],
     spotlight: Option<&(Arc<Project>, String)>,
 ) {
-    let shared = Arc::new(Shared {
+    let shared = Arc::new(SharedJob {
         quantities: job.quantities(),
         size: job.size(),
         first: projects.first().and_then(|project| project.dsn().cloned()),
@@ -31,7 +30,7 @@ pub(super) fn submit_to_all(
     for (project, route_tag) in projects.iter().map(|project| (project, None)).chain(viewer) {
         let shed_bytes =
             if file_bytes == 0 || project.has_room(shared.size) { 0 } else { file_bytes };
-        project.submit(Box::new(Copy {
+        project.submit(Box::new(MirrorJob {
             shared: shared.clone(),
             dsn: project.dsn().cloned(),
             route_tag,
@@ -40,7 +39,7 @@ pub(super) fn submit_to_all(
     }
 }
 
-struct Shared {
+struct SharedJob {
     quantities: Quantities,
     size: usize,
     /// The DSN that the route puts in a sampling context of its own.
@@ -49,15 +48,15 @@ struct Shared {
     encoded: OnceLock<Encoded>,
 }
 
-struct Copy {
-    shared: Arc<Shared>,
+struct MirrorJob {
+    shared: Arc<SharedJob>,
     dsn: Option<Dsn>,
     route_tag: Option<String>,
     /// The attachments' size if this mirror's queue has no room for them, else 0.
     shed_bytes: usize,
 }
 
-impl Job for Copy {
+impl Job for MirrorJob {
     fn quantities(&self) -> Quantities {
         self.shared.quantities.clone()
     }
@@ -135,4 +134,10 @@ fn tag(item: &mut Item, route: &str) -> Option<()> {
     header["length"] = payload.len().into();
     item.bytes = format!("{header}\n{payload}\n").into_bytes();
     Some(())
+}
+
+/// The outcome of a job that sends nothing.
+pub(crate) fn all_dropped(reason: Reason, quantities: Quantities) -> Encoded {
+    let dropped = quantities.into_iter().map(|(category, quantity)| (reason, category, quantity));
+    Encoded { envelope: None, dropped: dropped.collect() }
 }

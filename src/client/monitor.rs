@@ -3,11 +3,9 @@
 use std::time::Duration;
 
 use super::Client;
-use crate::context::fields::Fields;
-use crate::context::role::Role;
-use crate::protocol::check_in::{CheckIn, Schedule};
-use crate::protocol::ids::{EventId, TraceId};
+use crate::context::{Fields, Role};
 use crate::protocol::limits::cut_copy;
+use crate::protocol::{CheckIn, EventId, Schedule, TraceId};
 use crate::sys::diagnostics::WarnOnce;
 
 /// The run that a span's fields describe, if they name a monitor.
@@ -27,13 +25,11 @@ pub(crate) fn check_in(fields: &Fields, trace_id: TraceId) -> Option<CheckIn> {
     Some(CheckIn { id: EventId::random(), slug: cut_copy(slug, 200), schedule, timezone, trace_id })
 }
 
-impl Client {
-    /// `end` is how long the run took and whether it succeeded; `None` at its start.
-    pub(crate) fn check_in(&self, run: &CheckIn, end: Option<(Duration, bool)>) {
-        if self.is_on() {
-            let (release, environment) =
-                (self.settings.release.as_deref(), &self.settings.environment);
-            self.destination.submit_envelope(run.to_item(end, release, environment));
-        }
+/// `end` is how long the run took and whether it succeeded; `None` at its start.
+pub(crate) fn send(client: &Client, run: &CheckIn, end: Option<(Duration, bool)>) {
+    if client.is_on() {
+        let (release, environment) =
+            (client.settings.release.as_deref(), &client.settings.environment);
+        client.destination.submit_envelope(run.to_item(end, release, environment));
     }
 }

@@ -11,48 +11,48 @@ use crate::sys::{lock, thread};
 
 #[derive(Default)]
 struct Timer {
-    state: Mutex<State>,
+    schedule: Mutex<Schedule>,
     changed: Condvar,
 }
 
 #[derive(Default)]
-struct State {
+struct Schedule {
     tasks: BTreeMap<Instant, Vec<Box<dyn FnOnce() + Send>>>,
     is_running: bool,
 }
 
 /// `task` must neither wait nor call user code: every project shares the thread.
-pub(super) fn schedule(at: Instant, task: impl FnOnce() + Send + 'static) {
+pub(crate) fn schedule(at: Instant, task: impl FnOnce() + Send + 'static) {
     static TIMER: OnceBox<PerProcess<Timer>> = OnceBox::new();
     let timer = TIMER.get_or_init(Box::default).get();
-    let mut state = lock(&timer.state);
-    state.tasks.entry(at).or_default().push(Box::new(task));
-    if state.is_running {
+    let mut schedule = lock(&timer.schedule);
+    schedule.tasks.entry(at).or_default().push(Box::new(task));
+    if schedule.is_running {
         timer.changed.notify_one();
     } else {
         // If no thread can be had now, the next task tries again, and a flush needs none.
-        state.is_running = thread::spawn("sentry-timer", || timer.run()).is_ok();
+        schedule.is_running = thread::spawn("sentry-timer", || timer.run()).is_ok();
     }
 }
 
 impl Timer {
     fn run(&self) {
-        let mut state = lock(&self.state);
-        while let Some(next) = state.tasks.first_entry() {
+        let mut schedule = lock(&self.schedule);
+        while let Some(next) = schedule.tasks.first_entry() {
             let wait = next.key().saturating_duration_since(Instant::now());
             if wait.is_zero() {
                 let due = next.remove();
-                drop(state);
+                drop(schedule);
                 due.into_iter().for_each(|task| _ = thread::shielded(task));
-                state = lock(&self.state);
+                schedule = lock(&self.schedule);
             } else {
-                state = self
+                schedule = self
                     .changed
-                    .wait_timeout(state, wait)
+                    .wait_timeout(schedule, wait)
                     .unwrap_or_else(PoisonError::into_inner)
                     .0;
             }
         }
-        state.is_running = false;
+        schedule.is_running = false;
     }
 }

@@ -34,4 +34,4 @@ pub(crate) use self::route::Claim;
 pub use self::route::Route;
 pub use self::sources::Config;
 pub(crate) use self::sources::Sources;
-pub(crate) use self::table::Table;
+pub(crate) use self::table::{Table, covers};

@@ -114,3 +114,12 @@ pub(super) fn normalise(target: &str) -> Result<String, String> {
     }
     Ok(target.replace('-', "_"))
 }
+
+/// Reads `entry` as the route table does: up to a `::`, or up to a last `*`.
+pub(crate) fn covers(entry: &str, path: &str) -> bool {
+    let (start, is_family) = entry.strip_suffix('*').map_or((entry, false), |start| (start, true));
+    let start = start.trim_end_matches("::");
+    let is_same = |(own, other): (u8, u8)| fold_hyphen(own) == other;
+    let rest = path.get(start.len()..).filter(|_| start.bytes().zip(path.bytes()).all(is_same));
+    rest.is_some_and(|rest| is_family || rest.is_empty() || rest.starts_with("::"))
+}

@@ -3,7 +3,7 @@
 use tracing::Metadata;
 
 use super::fields::{Entries, Field};
-use crate::protocol::response::ResponseStatus;
+use crate::protocol::ResponseStatus;
 
 pub(crate) const HTTP_STATUS: &str = "http.response.status_code";
 pub(crate) const GRPC_STATUS: &str = "rpc.grpc.status_code";

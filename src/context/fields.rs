@@ -6,8 +6,8 @@
 use std::fmt;
 
 use super::role::{Role, Roles};
+use crate::protocol::Value;
 use crate::protocol::limits::{ELLIPSIS, MAX_MESSAGE, prefix};
-use crate::protocol::value::Value;
 
 /// The most bytes kept of one value.
 pub(crate) const MAX_VALUE: usize = MAX_MESSAGE;

@@ -3,9 +3,9 @@
 //! Most requests send nothing to Sentry, so the head is only copied into one buffer here. It is
 //! scrubbed and turned into maps in the background, for each event that shows it.
 
+use crate::protocol::Map;
 use crate::protocol::limits::{cut_copy, prefix};
 use crate::protocol::propagation::percent_decode;
-use crate::protocol::value::Map;
 use crate::scrub::FILTERED;
 
 const SECRET: &str = "auth token secret password passwd pwd key jwt bearer sso saml csrf xsrf \
@@ -22,7 +22,7 @@ pub(crate) struct HttpRequest(Vec<u8>);
 
 impl HttpRequest {
     /// `url` comes in pieces, and has neither credentials nor a query. Cookies are not even copied.
-    #[cfg(feature = "tower")]
+
     pub(crate) fn new<'a>(
         method: &str,
         url: &[&str],

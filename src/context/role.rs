@@ -1,6 +1,6 @@
 //! What a field's name says about its meaning.
 
-use crate::protocol::user::User;
+use crate::protocol::User;
 
 macro_rules! roles {
     ($($(#[$doc:meta])* $role:ident,)*) => {
@@ -119,6 +119,10 @@ impl Roles {
     /// Fields that may begin a request inside another.
     pub(crate) const FORKING: Self = Self::of(&[Role::Trace, Role::Transaction]);
     pub(crate) const NAMING: Self = Self::of(&[Role::Name, Role::OtelName, Role::NameSource]);
+
+    pub(crate) fn of_fields(metadata: &tracing::Metadata<'_>) -> Self {
+        metadata.fields().iter().fold(Self(0), |roles, field| roles.with(Role::of(field.name())))
+    }
 
     pub(crate) const fn of(roles: &[Role]) -> Self {
         match roles {

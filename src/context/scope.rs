@@ -7,8 +7,7 @@ use super::fields::Fields;
 use super::http_request::HttpRequest;
 use super::role::{Role, Roles};
 use crate::protocol::limits::{MAX_NAME, cut_copy, fit_map};
-use crate::protocol::user::User;
-use crate::protocol::value::{Map, Value};
+use crate::protocol::{Map, User, Value};
 use crate::sys::diagnostics::WarnOnce;
 
 const MAX_TAGS: usize = 200;
@@ -90,3 +89,6 @@ pub(crate) fn fitted(value: Value, depth: usize, bytes: usize) -> Value {
 pub(crate) fn fitted_flag(value: Value) -> Value {
     fitted(value, 2, 512)
 }
+
+/// What the router has said about the whole process.
+pub(crate) type RouterScope = Option<Arc<Scope>>;

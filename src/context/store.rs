@@ -1,18 +1,17 @@
-//! A request's breadcrumbs and scope, with a compartment of their own for isolated routes.
+//! A request's breadcrumbs and scope, kept apart for each isolated route.
 
 use std::sync::{Arc, Mutex};
 
+use super::breadcrumbs::{BreadcrumbBuffer, PackedBreadcrumb};
 use super::scope::Scope;
-use super::trail::{Crumb, Trail};
-use crate::protocol::attachment::Attachment;
-use crate::protocol::ids::EventId;
+use crate::protocol::{Attachment, EventId};
 use crate::sys::{lock, stable_hash};
 
 /// The routes that share context: all of them, or one that is `isolated`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Realm(u64);
+pub(crate) struct IsolationGroup(u64);
 
-impl Realm {
+impl IsolationGroup {
     pub(crate) const SHARED: Self = Self(0);
 
     pub(crate) fn isolated(route: &str) -> Self {
@@ -22,8 +21,8 @@ impl Realm {
 
 /// What the routes of one group know of a request.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Compartment {
-    pub(crate) trail: Trail,
+pub(crate) struct GroupContext {
+    pub(crate) breadcrumbs: BreadcrumbBuffer,
     /// Copied on write, so that an error takes its snapshot for the price of a reference.
     pub(crate) scope: Option<Arc<Scope>>,
     /// These are apart from the scope, so that only errors keep them alive.
@@ -32,49 +31,58 @@ pub(crate) struct Compartment {
 }
 
 #[derive(Clone, Debug, Default)]
-struct Compartments {
-    shared: Compartment,
-    isolated: Vec<(Realm, Compartment)>,
+struct Groups {
+    shared: GroupContext,
+    isolated: Vec<(IsolationGroup, GroupContext)>,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Store(Mutex<Compartments>);
+pub(crate) struct ContextStore(Mutex<Groups>);
 
-impl Store {
+impl ContextStore {
     pub(crate) fn fork(&self) -> Self {
         Self(Mutex::new(lock(&self.0).clone()))
     }
 
     /// `work` runs under the lock, so it must not call user code.
     #[inline]
-    pub(crate) fn with<T>(&self, realm: Realm, work: impl FnOnce(&mut Compartment) -> T) -> T {
-        let Compartments { shared, isolated } = &mut *lock(&self.0);
-        if realm == Realm::SHARED {
+    pub(crate) fn with<T>(
+        &self,
+        group: IsolationGroup,
+        work: impl FnOnce(&mut GroupContext) -> T,
+    ) -> T {
+        let Groups { shared, isolated } = &mut *lock(&self.0);
+        if group == IsolationGroup::SHARED {
             return work(shared);
         }
-        let index = isolated.iter().position(|(other, _)| *other == realm).unwrap_or_else(|| {
-            isolated.push((realm, Compartment::default()));
+        let index = isolated.iter().position(|(other, _)| *other == group).unwrap_or_else(|| {
+            isolated.push((group, GroupContext::default()));
             isolated.len() - 1
         });
         work(&mut isolated[index].1)
     }
 
     #[inline]
-    pub(crate) fn add_crumb(&self, realm: Realm, crumb: &Crumb<'_>, max_count: usize) {
-        self.with(realm, |own| own.trail.push(crumb, max_count));
+    pub(crate) fn add_breadcrumb(
+        &self,
+        group: IsolationGroup,
+        crumb: &PackedBreadcrumb<'_>,
+        max_count: usize,
+    ) {
+        self.with(group, |own| own.breadcrumbs.push(crumb, max_count));
     }
 
     /// `change` runs under the lock, so it must not call user code.
-    pub(crate) fn edit<T>(&self, realm: Realm, change: impl FnOnce(&mut Scope) -> T) -> T {
-        self.with(realm, |own| change(Arc::make_mut(own.scope.get_or_insert_default())))
+    pub(crate) fn edit<T>(&self, group: IsolationGroup, change: impl FnOnce(&mut Scope) -> T) -> T {
+        self.with(group, |own| change(Arc::make_mut(own.scope.get_or_insert_default())))
     }
 
-    pub(crate) fn scope(&self, realm: Realm) -> Option<Arc<Scope>> {
-        self.with(realm, |own| own.scope.clone())
+    pub(crate) fn scope(&self, group: IsolationGroup) -> Option<Arc<Scope>> {
+        self.with(group, |own| own.scope.clone())
     }
 
     pub(crate) fn clear_attachments(&self) {
-        let Compartments { shared, isolated } = &mut *lock(&self.0);
+        let Groups { shared, isolated } = &mut *lock(&self.0);
         isolated
             .iter_mut()
             .map(|(_, own)| own)
@@ -84,6 +92,6 @@ impl Store {
 
     /// Frees everything now, as queued items and thread caches may keep the request itself alive.
     pub(crate) fn clear(&self) {
-        *lock(&self.0) = Compartments::default();
+        *lock(&self.0) = Groups::default();
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::claim::Claimable;
-use crate::protocol::time::Timestamp;
+use crate::protocol::Timestamp;
 
 /// A deeper stack loses its outermost frames.
 const MAX_DEPTH: usize = 256;

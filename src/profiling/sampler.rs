@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use once_cell::race::OnceBox;
 
+use super::sample::{Listener, Sample};
 use super::signal::{self, Workspace};
 use super::threads::{self, threads};
 use super::unwind::{self, Tables};
-use super::{Listener, Sample};
+use crate::protocol::Timestamp;
 use crate::protocol::profile::SAMPLE_PERIOD;
-use crate::protocol::time::Timestamp;
 use crate::stacktrace::loader;
 use crate::sys::diagnostics::WarnOnce;
 use crate::sys::fork::PerProcess;
@@ -98,7 +98,7 @@ pub(crate) fn deliver() {
     let mut samples = lock(&sampler().source).as_mut().map(take).unwrap_or_default();
     samples.sort_by_key(|sample| sample.time);
     for listener in &listeners {
-        if thread::shielded(|| listener.hear(&samples, until)) != Some(true) {
+        if thread::shielded(|| listener.receive(&samples, until)) != Some(true) {
             let done = Arc::downgrade(listener);
             let entries = &mut lock(&sampler().audience).listeners;
             entries.retain(|entry| entry.has_asked || !entry.listener.ptr_eq(&done));

@@ -14,7 +14,7 @@ use super::claim::Claimable;
 use super::ring::{Moment, Ring};
 use super::threads;
 use super::unwind::{Cache, Tables};
-use crate::protocol::time::Timestamp;
+use crate::protocol::Timestamp;
 
 type Walker = (Arc<Tables>, Cache);
 

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use super::ids::EventId;
 use super::json::Object;
 use super::limits::{MAX_NAME, cut_copy, fit_map, fit_size, fit_tags};
+use super::sdk::{SDK_NAME, SDK_VERSION};
 use super::user::User;
 use super::value::{Map, Value};
-use super::{SDK_NAME, SDK_VERSION};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Common {

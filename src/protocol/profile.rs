@@ -9,8 +9,8 @@ use super::frame::{Address, Frame, Image};
 use super::ids::{EventId, TraceId};
 use super::json::{Object, object_bytes};
 use super::outcome::Category;
+use super::sdk::{SDK_NAME, SDK_VERSION};
 use super::time::Timestamp;
-use super::{SDK_NAME, SDK_VERSION};
 use crate::sys::host::host;
 
 /// 101 Hz, which keeps out of step with work that repeats at round rates.

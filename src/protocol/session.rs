@@ -18,7 +18,7 @@ pub(crate) enum Health {
 }
 
 /// The release that sessions count towards.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Release {
     pub(crate) name: String,
     pub(crate) environment: String,

@@ -75,6 +75,10 @@ pub(crate) struct TracePosition {
 }
 
 impl TracePosition {
+    pub(crate) fn random() -> Self {
+        Self { trace_id: TraceId::random(), span_id: SpanId::random(), parent_id: None }
+    }
+
     pub(crate) fn write(&self, out: &mut Object<'_>) {
         out.field("trace_id", self.trace_id);
         out.field("span_id", self.span_id);

@@ -7,10 +7,9 @@ use tracing::level_filters::LevelFilter;
 use tracing::metadata::Kind as CallsiteKind;
 use tracing::{Level, Metadata};
 
-use super::Router;
 use super::filters::Wants;
-use super::routing::{Kind, Routing};
-use super::shared::Shared;
+use super::routing::{RouteKind, Routing};
+use super::state::RouterState;
 
 /// What would become of a record. It displays as a few lines for a person. See [`Router::explain`].
 #[derive(Clone, Debug)]
@@ -59,30 +58,9 @@ impl fmt::Display for Explanation {
     }
 }
 
-impl Router {
-    /// Tells which route a record with this target and level would take, by which rule, and what
-    /// it would become or why it would be dropped.
-    ///
-    /// It speaks of a record outside any span, so it knows nothing of `sentry.route` fields, span
-    /// directives or claimed error types.
-    ///
-    /// ```
-    /// use tracing::Level;
-    /// use tracing_sentry_router::Router;
-    ///
-    /// let router: Router = "acme_*=https://key@sentry.invalid/1".parse()?;
-    /// let explanation = router.explain("acme_mail::smtp", Level::DEBUG);
-    /// assert_eq!(
-    ///     explanation.to_string(),
-    ///     "acme_mail::smtp at DEBUG
-    ///   route: `acme_*`, as `acme_*` is the longest entry that matches
-    ///   project: https://sentry.invalid/1
-    ///   dropped: `filter` is `info`"
-    /// );
-    /// # Ok::<(), tracing_sentry_router::ConfigError>(())
-    /// ```
-    pub fn explain(&self, target: &str, level: Level) -> Explanation {
-        let routing = self.shared.routing();
+impl Explanation {
+    pub(super) fn new(router: &RouterState, target: &str, level: Level) -> Self {
+        let routing = router.routing();
         // A crate's name may be typed with hyphens, which a target never has.
         let (krate, rest) =
             target.trim().split_at(target.trim().find(':').unwrap_or(target.trim().len()));
@@ -105,19 +83,17 @@ impl Router {
             None => "no entry matches".to_owned(),
         };
         explanation.add("route", format_args!("`{}`, as {rule}", routing.routes[home].name));
-        explanation.follow(&self.shared, &routing, home, &target, level);
+        explanation.follow(router, &routing, home, &target, level);
         explanation
     }
-}
 
-impl Explanation {
     fn add(&mut self, label: &str, text: impl fmt::Display) {
         self.text += &format!("\n  {label}: {text}");
     }
 
     fn follow(
         &mut self,
-        router: &Shared,
+        router: &RouterState,
         routing: &Routing,
         home: usize,
         target: &str,
@@ -131,7 +107,7 @@ impl Explanation {
             };
             route = fallback;
         }
-        let Kind::Sends(client) = &routing.routes[route].kind else {
+        let RouteKind::Sends(client) = &routing.routes[route].kind else {
             return self.add("dropped", "the route is `off`, or its DSN is empty");
         };
         self.add("project", &client.destination);
@@ -144,8 +120,7 @@ impl Explanation {
         };
         self.as_event = wants(CallsiteKind::EVENT);
         if !self.as_event.has(Wants::SEEN) {
-            let is_guests =
-                matches!(routing.routes[home].kind, Kind::Inherits(own) if own.has(Wants::SEEN));
+            let is_guests = matches!(routing.routes[home].kind, RouteKind::Inherits(own) if own.has(Wants::SEEN));
             let filter = &routing.routes[if is_guests { home } else { route }].filters.all()[0];
             return self.add("dropped", format_args!("`filter` is `{filter}`"));
         }

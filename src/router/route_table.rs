@@ -1,12 +1,9 @@
 //! The routes in force, for a person to read.
 
 use std::fmt;
-use std::sync::atomic::Ordering;
 
-use super::Router;
-use super::routing::{Entry, Kind, Routing};
-use super::shared::Shared;
-use crate::context::store::Realm;
+use super::routing::{RouteEntry, RouteKind, Routing};
+use crate::context::IsolationGroup;
 
 /// The routes at one moment. It displays as a table, with keys hidden. See [`Router::routes`].
 #[derive(Clone, Debug)]
@@ -27,30 +24,8 @@ impl RouteTable {
     pub fn unknown_names(&self) -> u64 {
         self.unknown_names
     }
-}
 
-impl Router {
-    /// The routes in force, and which of them nothing has matched.
-    ///
-    /// ```
-    /// use tracing_sentry_router::{Router, SentryLayer};
-    /// use tracing_subscriber::prelude::*;
-    ///
-    /// let router: Router = "billing=https://key@sentry.invalid/1, serach=off".parse()?;
-    /// tracing_subscriber::registry().with(SentryLayer::routed(&router)).init();
-    /// tracing::info!(target: "billing", "paid");
-    /// tracing::info!(target: "search", "found");
-    ///
-    /// assert!(router.routes().unmatched().eq(["serach"]));
-    /// # Ok::<(), tracing_sentry_router::ConfigError>(())
-    /// ```
-    pub fn routes(&self) -> RouteTable {
-        self.shared.route_table(&self.shared.routing())
-    }
-}
-
-impl Shared {
-    pub(super) fn route_table(&self, routing: &Routing) -> RouteTable {
+    pub(super) fn new(routing: &Routing, unknown_names: u64) -> Self {
         let named =
             routing.routes.iter().enumerate().filter(|(index, _)| Some(*index) != routing.fallback);
         RouteTable {
@@ -64,20 +39,20 @@ impl Shared {
                 .filter(|(_, route)| !route.is_matched())
                 .map(|(_, route)| route.name.clone())
                 .collect(),
-            unknown_names: self.unknown_names.load(Ordering::Relaxed),
+            unknown_names,
         }
     }
 }
 
-fn row(route: &Entry, is_fallback: bool) -> [String; 5] {
+fn row(route: &RouteEntry, is_fallback: bool) -> [String; 5] {
     let mut notes = Vec::new();
     let destination = match &route.kind {
-        Kind::Off => "off".to_owned(),
-        Kind::Inherits(_) => "inherit".to_owned(),
-        Kind::Sends(client) => {
+        RouteKind::Off => "off".to_owned(),
+        RouteKind::Inherits(_) => "inherit".to_owned(),
+        RouteKind::Sends(client) => {
             let settings = &client.settings;
             notes.extend((!client.is_on()).then(|| "switched off".to_owned()));
-            notes.extend((client.realm != Realm::SHARED).then(|| "isolated".to_owned()));
+            notes.extend((client.group != IsolationGroup::SHARED).then(|| "isolated".to_owned()));
             notes.push(settings.environment.clone());
             notes.extend(settings.release.clone());
             notes.extend(

@@ -8,99 +8,60 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use tracing::Metadata;
 use tracing::level_filters::LevelFilter;
-use tracing::{Level, Metadata};
 
+use super::consent::Consent;
 use super::filters::{Filters, Wants};
-use super::outlets::Outlets;
-use super::shared::Consent;
+use super::projects::ProjectRegistry;
 use crate::client::Client;
-use crate::client::errors::covers;
+use crate::client::profiles::Routes;
 use crate::config::{Claim, ConfigError, Destination, Filter, Plan, RouterSettings, Table};
+use crate::context::IsolationGroup;
 use crate::context::report::sources;
-use crate::context::role::{Role, Roles};
-use crate::context::store::Realm;
-use crate::protocol::ids::EventId;
-use crate::protocol::response::ResponseStatus;
+use crate::protocol::{EventId, ResponseStatus};
 use crate::scrub::Scrubber;
 
-/// The target under which sqlx reports each finished query.
-pub(crate) const SQLX_QUERY: &str = "sqlx::query";
-/// The target of the tower layers' spans and events, which a route or filter can name.
-pub(crate) const TOWER: &str = "tracing_sentry_router::tower";
-/// The name of the tower client's span. No crate owns it, so it takes its caller's route.
-pub(crate) const OUTGOING_REQUEST: &str = "http.client";
-
-/// The name of the span of a request that our middleware serves.
-pub(crate) const SERVED_REQUEST: &str = "request";
-
-pub(crate) fn is_served_request(metadata: &Metadata<'_>) -> bool {
-    metadata.target() == TOWER && metadata.name() == SERVED_REQUEST
-}
-
-pub(crate) fn is_outgoing_request(metadata: &Metadata<'_>) -> bool {
-    metadata.target() == TOWER && metadata.name() == OUTGOING_REQUEST
-}
-
-/// The middleware that is known without any setting.
-const MIDDLEWARE: [&str; 3] = ["tower_http", "tracing_actix_web", TOWER];
-
 pub(crate) struct Routing {
-    pub(crate) routes: Vec<Entry>,
+    pub(crate) routes: Vec<RouteEntry>,
     pub(crate) table: Table,
     pub(crate) fallback: Option<usize>,
     pub(crate) settings: RouterSettings,
     /// Every filter that has span directives, once each.
     pub(crate) span_filters: Vec<Arc<Filter>>,
-    /// A request's trail serves all its projects, so it keeps as many as the greediest wants.
+    /// A request's breadcrumbs serve all its projects, so it keeps as many as the greediest wants.
     pub(crate) max_breadcrumbs: usize,
     by_name: HashMap<String, usize>,
     claims: Vec<(Claim, usize)>,
     /// The routes that send, grouped by their filters.
     filter_groups: Vec<Vec<usize>>,
-    has_inherit: bool,
+    pub(super) has_inherit: bool,
+    /// Until a span names its route, a callsite that the table gives to no one stays disabled.
+    pub(super) has_overrides: Arc<AtomicBool>,
     /// The shared rules, for the fields of a request's span that no route wants.
     pub(crate) scrubber: Scrubber,
     /// Every status that some route counts as a failed request.
     failed_statuses: Vec<RangeInclusive<u16>>,
-    has_seen_middleware: AtomicBool,
+    pub(super) has_seen_middleware: AtomicBool,
 }
 
-pub(crate) struct Entry {
+pub(crate) struct RouteEntry {
     pub(crate) name: String,
-    pub(crate) kind: Kind,
+    pub(crate) kind: RouteKind,
     pub(crate) targets: Vec<String>,
     pub(super) is_enabled: bool,
     pub(crate) filters: Filters,
     is_matched: AtomicBool,
 }
 
-pub(crate) enum Kind {
+pub(crate) enum RouteKind {
     Sends(Arc<Client>),
     /// With the filters that it sets itself.
     Inherits(Wants),
     Off,
 }
 
-/// What the table says about a callsite.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Placement {
-    /// The table's route, else the fallback.
-    pub(crate) home: Option<usize>,
-    /// What `home` wants, if no span around the record can change that.
-    pub(crate) wants: Option<Wants>,
-    /// Whether any record from here can matter, wherever it is made.
-    pub(crate) is_possible: bool,
-    /// Whether it is a span that keeps its request apart, even if no route wants it.
-    pub(crate) marks_request: bool,
-    /// Whether an entry names it, and not just `*` or one that inherits.
-    pub(crate) has_own_route: bool,
-    pub(crate) is_middleware: bool,
-    /// Whether it is middleware without an entry of its own, whose failures go to the handler.
-    pub(crate) follows_handler: bool,
-}
-
-impl Entry {
+impl RouteEntry {
     pub(crate) fn note_match(&self) {
         if !self.is_matched() {
             self.is_matched.store(true, Ordering::Relaxed);
@@ -115,12 +76,12 @@ impl Entry {
 impl Routing {
     pub(super) fn new(
         plan: Plan,
-        outlets: &Outlets,
+        registry: &ProjectRegistry,
         consent: &mut Consent,
         old: Option<&Self>,
     ) -> Result<Self, ConfigError> {
         let Plan { routes: plans, fallback, table, settings, shared } = plan;
-        let mut connector = outlets.connector(&settings).map_err(ConfigError::new)?;
+        let mut connector = registry.connector(&settings).map_err(ConfigError::new)?;
         let mut names_by_dsns: HashMap<_, Vec<&str>> = HashMap::new();
         for plan in plans.iter().filter(|_| settings.spotlight.is_some()) {
             if let Destination::Dsns(dsns) = &plan.destination
@@ -134,20 +95,20 @@ impl Routing {
         for plan in &plans {
             let filters = Filters::of(&plan.settings);
             let kind = match &plan.destination {
-                Destination::Off => Kind::Off,
-                Destination::Inherit => Kind::Inherits(filters.own(&Filters::of(&shared))),
+                Destination::Off => RouteKind::Off,
+                Destination::Inherit => RouteKind::Inherits(filters.own(&Filters::of(&shared))),
                 Destination::Dsns(dsns) => {
                     let label = names_by_dsns
                         .get(dsns)
                         .map_or_else(|| plan.name.clone(), |names| names.join(","));
                     let connected = connector.connect(dsns, &plan.delivery, label);
                     connected.map_err(|cause| ConfigError::for_route(&plan.name, cause))?.map_or(
-                        Kind::Off,
+                        RouteKind::Off,
                         |destination| {
                             let scrubber = scrubbers
                                 .entry(Arc::as_ptr(&plan.settings))
                                 .or_insert_with(|| Arc::new(Scrubber::new(&plan.settings)));
-                            Kind::Sends(Arc::new(Client::new(
+                            RouteKind::Sends(Arc::new(Client::new(
                                 plan,
                                 &shared,
                                 destination,
@@ -162,7 +123,7 @@ impl Routing {
             let is_matched = earlier
                 .is_some_and(|route| route.targets == plan.targets && route.is_matched())
                 .into();
-            routes.push(Entry {
+            routes.push(RouteEntry {
                 name: plan.name.clone(),
                 kind,
                 targets: plan.targets.clone(),
@@ -174,7 +135,7 @@ impl Routing {
 
         let mut groups: HashMap<_, Vec<usize>> = HashMap::new();
         for (index, route) in
-            routes.iter().enumerate().filter(|(_, route)| matches!(route.kind, Kind::Sends(_)))
+            routes.iter().enumerate().filter(|(_, route)| matches!(route.kind, RouteKind::Sends(_)))
         {
             groups.entry(route.filters.identity()).or_default().push(index);
         }
@@ -189,6 +150,7 @@ impl Routing {
         let statuses = plans.iter().flat_map(|plan| &plan.settings.failed_request_status_codes);
         let failed_statuses: HashSet<_> = statuses.cloned().collect();
         Ok(Self {
+            has_overrides: old.map(|old| old.has_overrides.clone()).unwrap_or_default(),
             scrubber: Scrubber::new(&shared),
             failed_statuses: failed_statuses.into_iter().collect(),
             has_seen_middleware: AtomicBool::new(!settings.middleware.is_empty()),
@@ -205,7 +167,7 @@ impl Routing {
                 .collect(),
             claims: claims.collect(),
             filter_groups: groups.into_values().collect(),
-            has_inherit: routes.iter().any(|route| matches!(route.kind, Kind::Inherits(_))),
+            has_inherit: routes.iter().any(|route| matches!(route.kind, RouteKind::Inherits(_))),
             routes,
             table,
             fallback,
@@ -217,9 +179,14 @@ impl Routing {
         self.by_name.get(name).or_else(|| self.by_name.get(&name.trim().replace('-', "_"))).copied()
     }
 
+    /// A route's `enabled` option. One that a reload removed may still have spans open.
+    pub(super) fn is_enabled(&self, name: &str) -> bool {
+        self.named(name).is_none_or(|index| self.routes[index].is_enabled)
+    }
+
     pub(crate) fn clients(&self) -> impl Iterator<Item = &Arc<Client>> {
         self.routes.iter().filter_map(|route| {
-            if let Kind::Sends(client) = &route.kind { Some(client) } else { None }
+            if let RouteKind::Sends(client) = &route.kind { Some(client) } else { None }
         })
     }
 
@@ -227,14 +194,14 @@ impl Routing {
     #[inline]
     pub(crate) fn client(&self, route: usize) -> Option<&Arc<Client>> {
         match &self.routes[route].kind {
-            Kind::Sends(client) if client.is_on() => Some(client),
+            RouteKind::Sends(client) if client.is_on() => Some(client),
             _ => None,
         }
     }
 
     #[inline]
     pub(crate) fn inherits(&self, route: usize) -> bool {
-        matches!(self.routes[route].kind, Kind::Inherits(_))
+        matches!(self.routes[route].kind, RouteKind::Inherits(_))
     }
 
     /// The table's route for this target, else the fallback.
@@ -267,9 +234,9 @@ impl Routing {
     /// Whether a route is `off` or isolated, and so must not be given what is not surely its own.
     pub(crate) fn is_closed(&self, route: usize) -> bool {
         match &self.routes[route].kind {
-            Kind::Sends(client) => client.realm != Realm::SHARED,
-            Kind::Inherits(_) => false,
-            Kind::Off => true,
+            RouteKind::Sends(client) => client.group != IsolationGroup::SHARED,
+            RouteKind::Inherits(_) => false,
+            RouteKind::Off => true,
         }
     }
 
@@ -282,13 +249,6 @@ impl Routing {
     #[inline]
     pub(crate) fn has_seen_middleware(&self) -> bool {
         self.has_seen_middleware.load(Ordering::Relaxed)
-    }
-
-    /// The entry of `middleware` that names this record's target or module.
-    fn middleware_of(&self, metadata: &Metadata<'_>) -> Option<&str> {
-        let paths = [Some(metadata.target()), metadata.module_path()];
-        let mut entries = self.settings.middleware.iter().map(String::as_str).chain(MIDDLEWARE);
-        entries.find(|entry| paths.iter().flatten().any(|path| covers(entry, path)))
     }
 
     /// The level that `tracing` must let through. tower-http opens a request's span at `debug`.
@@ -315,7 +275,7 @@ impl Routing {
 
     /// A route of the project that holds this event, one that is switched on if there is any.
     pub(crate) fn holder_of(&self, event: EventId) -> Option<usize> {
-        let holds = |route: &usize| matches!(&self.routes[*route].kind, Kind::Sends(client) if client.destination.mark() == event.mark());
+        let holds = |route: &usize| matches!(&self.routes[*route].kind, RouteKind::Sends(client) if client.destination.mark() == event.mark());
         (0..self.routes.len()).filter(holds).min_by_key(|&route| self.client(route).is_none())
     }
 
@@ -336,7 +296,7 @@ impl Routing {
     }
 
     /// One route for each set of filters that is in use now.
-    fn distinct_routes(&self) -> impl Iterator<Item = usize> {
+    pub(super) fn distinct_routes(&self) -> impl Iterator<Item = usize> {
         let first_on =
             |group: &Vec<usize>| group.iter().copied().find(|&route| self.client(route).is_some());
         self.filter_groups.iter().filter_map(first_on)
@@ -351,7 +311,7 @@ impl Routing {
         let guests = self
             .routes
             .iter()
-            .filter(|route| matches!(route.kind, Kind::Inherits(own) if own.has(Wants::SEEN)));
+            .filter(|route| matches!(route.kind, RouteKind::Inherits(own) if own.has(Wants::SEEN)));
         guests.map(|route| route.filters.max_level()).fold(highest, Ord::max)
     }
 
@@ -364,88 +324,27 @@ impl Routing {
         in_scope: impl Fn(&Arc<Filter>) -> LevelFilter,
     ) -> Wants {
         let guest = home.and_then(|home| match &self.routes[home] {
-            Entry { kind: Kind::Inherits(own), filters, .. } => Some((filters, *own)),
+            RouteEntry { kind: RouteKind::Inherits(own), filters, .. } => Some((filters, *own)),
             _ => None,
         });
         self.routes[route].filters.decide(guest, metadata, in_scope)
     }
+}
 
-    /// Like [`Self::place`], for a callsite that the program has really used.
-    pub(crate) fn place_used(
-        &self,
-        metadata: &Metadata<'_>,
-        roles: Roles,
-        has_pins: bool,
-    ) -> Placement {
-        let placement = self.place(metadata, roles, has_pins);
-        placement.home.inspect(|&route| self.routes[route].note_match());
-        placement
+impl Routes for Routing {
+    fn settings(&self) -> &RouterSettings {
+        &self.settings
     }
 
-    /// Works out all that depends on the callsite alone. `roles` are those of its fields.
-    pub(crate) fn place(&self, metadata: &Metadata<'_>, roles: Roles, has_pins: bool) -> Placement {
-        let home = self.lookup(metadata);
-        let inherits = home.is_some_and(|home| self.inherits(home));
-        // `enabled!` may stand for any record, a query may become a span, and a user or flag is
-        // kept whatever its event becomes.
-        let uses = if !metadata.is_event()
-            || metadata.target() == SQLX_QUERY
-            || roles.has_any(Roles::REQUEST)
-        {
-            Wants::SEEN
-        } else {
-            let metric =
-                if roles.has_any(Roles::METRICS) { Wants::METRIC } else { Wants::default() };
-            Wants::ERROR.or(Wants::BREADCRUMB).or(Wants::LOG).or(metric)
-        };
-        let at_best = |route: usize| self.wants(route, home, metadata, |filter| filter.max_level());
-        let is_wanted_at_home =
-            home.is_some_and(|home| self.client(home).is_some() && at_best(home).has(uses));
-        let entry = self.table.lookup(metadata.target(), metadata.module_path());
-        let own_entry = entry.map(|found| found.entry).filter(|&entry| entry != "*" && !inherits);
-        let middleware = self.middleware_of(metadata).filter(|_| !is_outgoing_request(metadata));
-        // An entry for the crate around a module of middleware is not one for the middleware itself.
-        let follows_handler = middleware.is_some_and(|middleware| {
-            own_entry.is_none_or(|entry| {
-                !MIDDLEWARE.contains(&middleware)
-                    && covers(entry, middleware)
-                    && !covers(middleware, entry)
-            })
-        });
-        if middleware.is_some_and(|middleware| middleware != TOWER) && !self.has_seen_middleware() {
-            self.has_seen_middleware.store(true, Ordering::Relaxed);
-        }
-        let lowest_root = if middleware.is_some() { Level::DEBUG } else { Level::INFO };
-        let marks_request =
-            metadata.is_span() && *metadata.level() <= lowest_root && self.is_collecting();
-        let reports_failure =
-            follows_handler && !metadata.is_span() && *metadata.level() <= Level::WARN;
-        let may_move =
-            inherits || has_pins || roles.has(Role::Route) || is_outgoing_request(metadata);
-        let may_be_claimed = metadata.is_event() && roles.has_any(Roles::DATA);
-        // Such a span is followed for the sake of what happens inside it.
-        let steers = metadata.is_span()
-            && (self.span_filters.iter().any(|filter| filter.match_span(metadata).is_some())
-                || roles.has(Role::Route) && *metadata.level() <= self.max_level()
-                || self.has_inherit
-                    && home.is_some_and(|home| !inherits && at_best(home).has(Wants::SEEN)));
-        let is_possible = is_wanted_at_home
-            || may_move && self.distinct_routes().any(|route| at_best(route).has(uses))
-            || may_be_claimed && self.may_claim(metadata)
-            || (steers || reports_failure) && self.is_collecting();
-        let is_fixed =
-            |home: &usize| !inherits && !self.routes[*home].filters.has_span_directives();
-        let wants = home
-            .filter(is_fixed)
-            .map(|route| self.wants(route, home, metadata, |_| LevelFilter::OFF));
-        Placement {
-            home,
-            wants,
-            is_possible,
-            marks_request,
-            has_own_route: own_entry.is_some(),
-            is_middleware: middleware.is_some(),
-            follows_handler,
-        }
+    fn all_clients(&self) -> Vec<&Arc<Client>> {
+        self.clients().collect()
+    }
+
+    fn client_of(&self, module: &str) -> Option<Option<&Arc<Client>>> {
+        self.owner(module).map(|route| self.client(route))
+    }
+
+    fn default_client(&self) -> Option<&Arc<Client>> {
+        self.client(self.default_route()?)
     }
 }

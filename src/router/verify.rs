@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
-use super::Router;
+use super::routing::Routing;
 use crate::client::Client;
-use crate::protocol::ids::EventId;
+use crate::client::errors::ErrorPipeline;
+use crate::protocol::EventId;
 use crate::sys::{lock, thread};
 use crate::transport::{Project, VerifyError};
 
@@ -51,47 +52,40 @@ impl fmt::Display for Verification {
     }
 }
 
-impl Router {
-    /// Sends an `info` event to each project of each route that is switched on, and waits for the
-    /// answers, each for at most its `request_timeout`. Hooks and sampling do not apply.
-    ///
-    /// This blocks, so it is for a start-up check or a command, not for an async task.
-    pub fn verify(&self) -> Vec<Verification> {
-        let routing = self.shared.routing();
-        let mut checks: Vec<(&Arc<Project>, Vec<&Arc<Client>>)> = Vec::new();
-        let mut places = HashMap::new();
-        for client in routing.clients().filter(|client| client.is_on()) {
-            for project in client.destination.projects() {
-                let place = *places.entry(Arc::as_ptr(project)).or_insert(checks.len());
-                checks.extend((place == checks.len()).then(|| (project, Vec::new())));
-                checks[place].1.push(client);
-            }
+pub(super) fn verify(routing: &Routing) -> Vec<Verification> {
+    let mut checks: Vec<(&Arc<Project>, Vec<&Arc<Client>>)> = Vec::new();
+    let mut places = HashMap::new();
+    for client in routing.clients().filter(|client| client.is_on()) {
+        for project in client.destination.projects() {
+            let place = *places.entry(Arc::as_ptr(project)).or_insert(checks.len());
+            checks.extend((place == checks.len()).then(|| (project, Vec::new())));
+            checks[place].1.push(client);
         }
-        let (waiting, done) = (Mutex::new(checks.iter().enumerate()), Mutex::new(Vec::new()));
-        let work = || {
-            let next = || lock(&waiting).next();
-            while let Some((place, (project, clients))) = next() {
-                let verification = check(project, clients);
-                lock(&done).push((place, verification));
-            }
-        };
-        std::thread::scope(|scope| {
-            // The caller works too, so a thread that cannot be started only costs time.
-            for _ in 1..checks.len().min(MAX_AT_ONCE) {
-                let _ = std::thread::Builder::new()
-                    .name("sentry-verify".into())
-                    .spawn_scoped(scope, || thread::shielded(work));
-            }
-            thread::shielded(work);
-        });
-        let mut done = std::mem::take(&mut *lock(&done));
-        done.sort_by_key(|(place, _)| *place);
-        done.into_iter().map(|(_, verification)| verification).collect()
     }
+    let (waiting, done) = (Mutex::new(checks.iter().enumerate()), Mutex::new(Vec::new()));
+    let work = || {
+        let next = || lock(&waiting).next();
+        while let Some((place, (project, clients))) = next() {
+            let verification = check(project, clients);
+            lock(&done).push((place, verification));
+        }
+    };
+    std::thread::scope(|scope| {
+        // The caller works too, so a thread that cannot be started only costs time.
+        for _ in 1..checks.len().min(MAX_AT_ONCE) {
+            let _ = std::thread::Builder::new()
+                .name("sentry-verify".into())
+                .spawn_scoped(scope, || thread::shielded(work));
+        }
+        thread::shielded(work);
+    });
+    let mut done = std::mem::take(&mut *lock(&done));
+    done.sort_by_key(|(place, _)| *place);
+    done.into_iter().map(|(_, verification)| verification).collect()
 }
 
 fn check(project: &Project, clients: &[&Arc<Client>]) -> Verification {
-    let envelope = clients[0].test_envelope();
+    let envelope = ErrorPipeline(clients[0]).test_envelope();
     let id = envelope.event_id.unwrap_or(EventId::NIL);
     Verification {
         project: project.dsn().map(ToString::to_string).unwrap_or_default(),

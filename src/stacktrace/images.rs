@@ -7,7 +7,7 @@ use findshlibs::{SharedLibrary, SharedLibraryId, TargetSharedLibrary};
 use once_cell::race::OnceBox;
 
 use super::loader;
-use crate::protocol::frame::{Frame, Image};
+use crate::protocol::{Frame, Image};
 use crate::sys::fork::PerProcess;
 use crate::sys::lock;
 

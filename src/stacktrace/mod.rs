@@ -1,20 +1,16 @@
 //! Captures stacks and names their frames.
 //!
-//! [`capture`] runs on the thread that logs and copies return addresses. Everything else reads
-//! debug information or source files, and belongs on a background thread.
+//! [`capture`] runs on the thread that logs, takes no lock, and copies return addresses. Everything
+//! else reads debug information or source files, and belongs on a background thread. Start with
+//! [`resolve`], which takes the addresses through `symbols.rs` and `trim.rs`.
 
 mod capture;
 mod images;
 pub(crate) mod loader;
 mod names;
 mod parse;
-#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
-mod recall;
-#[cfg(all(
-    feature = "profiling",
-    target_os = "linux",
-    any(target_arch = "x86_64", target_arch = "aarch64")
-))]
+mod paths;
+#[cfg(has_sampler)]
 pub(crate) mod sampled;
 mod source;
 #[cfg(target_os = "linux")]
@@ -24,13 +20,14 @@ mod trim;
 
 use std::sync::Arc;
 
+use crate::protocol::Frame;
+
 pub(crate) use capture::{Stack, capture};
 pub(crate) use images::images;
-pub(crate) use names::{is_dependency, is_downloaded};
+pub(crate) use names::is_dependency;
 pub(crate) use parse::parse_backtrace;
+pub(crate) use paths::{is_downloaded, module_of_file};
 pub(crate) use source::source_context;
-
-use crate::protocol::frame::Frame;
 
 /// The frames of `stack`, outermost first, from the program's entry to the code that called us.
 pub(crate) fn resolve(stack: &Stack) -> Vec<Arc<Frame>> {

@@ -1,6 +1,8 @@
 //! Works out which module a frame belongs to.
 
-use crate::protocol::frame::Frame;
+use super::paths::{is_downloaded, module_in, package_name, split_source};
+use crate::protocol::Frame;
+use crate::protocol::limits::prefix;
 
 /// Generic arguments can make a name run to many kilobytes.
 const MAX_NAME_BYTES: usize = 512;
@@ -27,24 +29,12 @@ pub(super) fn frame(function: Option<String>, path: Option<String>, line: Option
     }
 }
 
-/// As much of `text` as fits in `bytes`.
-pub(super) fn prefix(text: &str, bytes: usize) -> &str {
-    (0..=bytes.min(text.len())).rev().find_map(|end| text.get(..end)).unwrap_or_default()
-}
-
 pub(super) fn crate_of(module: &str) -> &str {
     module.split("::").next().unwrap_or(module)
 }
 
 pub(super) fn is_standard(module: &str) -> bool {
     matches!(crate_of(module), "std" | "core" | "alloc" | "__rustc")
-}
-
-/// Whether a source file is the standard library's, or one that Cargo downloaded.
-pub(crate) fn is_downloaded(path: &str) -> bool {
-    let path = path.replace('\\', "/");
-    let folders = ["/rustc/", "/rustlib/", "/registry/src/", "/git/checkouts/", "/vendor/"];
-    folders.iter().any(|folder| path.contains(folder))
 }
 
 /// Whether a frame is known not to be the application's own code.
@@ -131,33 +121,15 @@ pub(super) fn infer_modules(frames: &mut [Frame], own_sources: Option<&str>) {
                 frames.iter().filter(is_in_package).find_map(|f| f.module.as_deref().map(crate_of))
             })
         };
-        frames[index].module = crate_name.map(|crate_name| module_of_file(crate_name, file));
+        frames[index].module = crate_name.map(|crate_name| module_in(crate_name, file));
     }
-}
-
-/// Splits a Rust file's path at its package's `src` folder.
-pub(super) fn split_source(path: &str) -> Option<(&str, &str)> {
-    path.rsplit_once("/src/").filter(|_| path.ends_with(".rs"))
 }
 
 /// Knows the folders that give a crate's name: the standard library's and a registry's.
 fn crate_of_package(package: &str) -> Option<&str> {
     let (parent, folder) = package.rsplit_once('/')?;
     let is_library = parent.ends_with("library") && is_standard(folder);
-    if is_library { Some(folder) } else { without_version(folder) }
-}
-
-fn module_of_file(crate_name: &str, file: &str) -> String {
-    let is_named = |part: &&str| !matches!(*part, "mod" | "lib" | "main");
-    let modules = file.trim_end_matches(".rs").split('/').filter(is_named);
-    let segments: Vec<&str> = std::iter::once(crate_name).chain(modules).collect();
-    segments.join("::").replace('-', "_")
-}
-
-/// `tracing-core` for `tracing-core-0.1.36`.
-pub(super) fn without_version(folder: &str) -> Option<&str> {
-    let (name, major) = folder.split_once('.')?.0.rsplit_once('-')?;
-    major.parse::<u64>().is_ok().then_some(name)
+    Some(package_name(package)).filter(|name| is_library || *name != folder)
 }
 
 #[cfg(test)]

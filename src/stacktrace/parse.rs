@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::capture::MAX_FRAMES;
 use super::{names, trim};
-use crate::protocol::frame::Frame;
+use crate::protocol::Frame;
+use crate::protocol::limits::prefix;
 
 const MAX_PATH_BYTES: usize = 1024;
 
@@ -15,7 +16,7 @@ pub(crate) fn parse_backtrace(text: &str) -> Vec<Arc<Frame>> {
         if let Some(location) = line.strip_prefix("at ") {
             if let Some(frame) = frames.last_mut() {
                 let (path, line) = split_location(location);
-                frame.path = Some(names::prefix(path, MAX_PATH_BYTES).to_owned());
+                frame.path = Some(prefix(path, MAX_PATH_BYTES).to_owned());
                 frame.line = line;
             }
         } else if let Some((number, function)) = line.split_once(": ")

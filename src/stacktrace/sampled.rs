@@ -5,7 +5,7 @@ use std::sync::Arc;
 use once_cell::race::OnceBool;
 
 use super::{symbols, trim};
-use crate::protocol::frame::Frame;
+use crate::protocol::Frame;
 
 /// The frames of a sample, outermost first. `addresses` holds the instruction that was interrupted,
 /// then return addresses.

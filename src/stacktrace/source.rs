@@ -1,21 +1,13 @@
 //! Reads the lines around a frame from source files that are on this machine.
 
-use std::collections::VecDeque;
 use std::fs::OpenOptions;
 use std::io::Read;
-use std::sync::{Arc, Mutex};
 
-use once_cell::race::OnceBox;
-
-use super::names::prefix;
-use crate::sys::fork::PerProcess;
-use crate::sys::lock;
+use crate::protocol::limits::prefix;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const MAX_LINE_BYTES: usize = 200;
 const MAX_LINES_EACH_SIDE: usize = 50;
-const MAX_CACHED_FILES: usize = 256;
-const MAX_CACHED_BYTES: usize = 4 << 20;
 
 /// A line of source code and its neighbours.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,7 +26,7 @@ pub(crate) fn source_context(path: &str, line: u32, lines: usize) -> Option<Sour
     let index = (line as usize).checked_sub(1)?;
     let lines = lines.min(MAX_LINES_EACH_SIDE);
     let first = index.saturating_sub(lines);
-    let text = cached(path)?;
+    let text = read(path)?;
     let mut rest = text.lines().skip(first).map(|line| prefix(line, MAX_LINE_BYTES).to_owned());
     Some(SourceContext {
         before: rest.by_ref().take(index - first).collect(),
@@ -43,28 +35,7 @@ pub(crate) fn source_context(path: &str, line: u32, lines: usize) -> Option<Sour
     })
 }
 
-/// Paths and their text, newest first. Files that cannot be read are remembered too.
-type Files = VecDeque<(String, Option<Arc<str>>)>;
-
-fn cached(path: &str) -> Option<Arc<str>> {
-    static FILES: OnceBox<PerProcess<Mutex<Files>>> = OnceBox::new();
-    let files = FILES.get_or_init(Box::default).get();
-    if let Some((_, text)) = lock(files).iter().find(|(known, _)| known == path) {
-        return text.clone();
-    }
-    let text = read(path);
-    let mut files = lock(files);
-    files.truncate(MAX_CACHED_FILES - 1);
-    files.push_front((path.to_owned(), text.clone()));
-    let mut bytes = 0;
-    files.retain(|(_, text)| {
-        bytes += text.as_deref().map_or(0, str::len);
-        bytes <= MAX_CACHED_BYTES
-    });
-    text
-}
-
-fn read(path: &str) -> Option<Arc<str>> {
+fn read(path: &str) -> Option<String> {
     std::fs::metadata(path).ok().filter(|file| file.is_file() && file.len() <= MAX_FILE_BYTES)?;
     let mut options = OpenOptions::new();
     // Should it have become a pipe since that check, opening it must not wait for a writer.
@@ -72,7 +43,7 @@ fn read(path: &str) -> Option<Arc<str>> {
     std::os::unix::fs::OpenOptionsExt::custom_flags(&mut options, libc::O_NONBLOCK);
     let mut text = String::new();
     options.read(true).open(path).ok()?.take(MAX_FILE_BYTES).read_to_string(&mut text).ok()?;
-    Some(text.into())
+    Some(text)
 }
 
 #[cfg(test)]

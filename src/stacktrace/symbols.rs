@@ -8,56 +8,23 @@ use once_cell::race::OnceBox;
 
 use super::images::{self, Binary};
 use super::names;
-#[cfg(target_os = "linux")]
-use super::symbol_table::SymbolTable;
-use crate::protocol::frame::Frame;
+use crate::protocol::Frame;
 use crate::sys::fork::{Delay, PerProcess, epoch};
 use crate::sys::lock;
 
-/// The cache holds up to twice this many addresses.
-const ADDRESSES_PER_GENERATION: usize = 8192;
+#[cfg(target_os = "linux")]
+use super::symbol_table::SymbolTable;
+
+const MAX_CACHED_ADDRESSES: usize = 16_384;
 
 /// The frames at one address, outermost first: more than one where calls were inlined.
 type Inlined = Arc<[Arc<Frame>]>;
 
-/// When `recent` is full it replaces `older`, so addresses in use survive.
 #[derive(Default)]
 struct Cache {
-    recent: HashMap<usize, Inlined>,
-    older: HashMap<usize, Inlined>,
+    frames: HashMap<usize, Inlined>,
     /// What was loaded when the entries were made.
     binaries: Arc<[Binary]>,
-}
-
-impl Cache {
-    fn get(&mut self, address: usize) -> Option<Inlined> {
-        if let Some(frames) = self.recent.get(&address) {
-            return Some(Arc::clone(frames));
-        }
-        let frames = self.older.remove(&address)?;
-        self.insert(address, Arc::clone(&frames));
-        Some(frames)
-    }
-
-    fn insert(&mut self, address: usize, frames: Inlined) {
-        if self.recent.len() >= ADDRESSES_PER_GENERATION {
-            self.older = std::mem::take(&mut self.recent);
-        }
-        self.recent.insert(address, frames);
-    }
-
-    /// Forgets the addresses of unloaded libraries, which another may now occupy.
-    fn follow(&mut self, binaries: &Arc<[Binary]>) {
-        if Arc::ptr_eq(&self.binaries, binaries) {
-            return;
-        }
-        let before = std::mem::replace(&mut self.binaries, Arc::clone(binaries));
-        for gone in before.iter().filter(|binary| !binaries.contains(binary)) {
-            for entries in [&mut self.recent, &mut self.older] {
-                entries.retain(|&address, _| !gone.addresses.contains(&(address as u64)));
-            }
-        }
-    }
 }
 
 /// The frames at `return_addresses`, which run innermost first. The result runs outermost first.
@@ -68,10 +35,16 @@ pub(super) fn frames(return_addresses: &[usize]) -> Vec<Arc<Frame>> {
     let binaries = images::loaded(return_addresses.iter().map(|&address| address as u64));
     let mut frames = Vec::with_capacity(return_addresses.len() * 2);
     let mut locked = lock(cache);
-    locked.follow(&binaries);
+    // Another library may now be where an unloaded one was.
+    let is_stale = !Arc::ptr_eq(&locked.binaries, &binaries)
+        && locked.binaries.iter().any(|it| !binaries.contains(it));
+    if is_stale || locked.frames.len() + return_addresses.len() > MAX_CACHED_ADDRESSES {
+        locked.frames.clear();
+    }
+    locked.binaries = Arc::clone(&binaries);
     for &address in return_addresses.iter().rev() {
-        if let Some(found) = locked.get(address) {
-            frames.extend_from_slice(&found);
+        if let Some(found) = locked.frames.get(&address) {
+            frames.extend_from_slice(found);
             continue;
         }
         // Reading debug information is slow, and others may need only what is cached.
@@ -79,14 +52,14 @@ pub(super) fn frames(return_addresses: &[usize]) -> Vec<Arc<Frame>> {
         let found = look_up(address, &binaries);
         frames.extend_from_slice(&found);
         locked = lock(cache);
-        locked.insert(address, found);
+        locked.frames.insert(address, found);
     }
     frames
 }
 
 fn look_up(address: usize, binaries: &Arc<[Binary]>) -> Inlined {
     let mut frames = Vec::new();
-    if let Some(_turn) = Turn::take() {
+    if let Some(_inside) = InBacktrace::take() {
         let reader = Reader::get(binaries);
         let holder = |binaries| images::holder(binaries, address as u64);
         // Where the C library's debug file is installed, unpacking it takes 35 MB for good.
@@ -175,42 +148,26 @@ impl Reader {
     }
 }
 
-/// The process's epoch in the high half, and how many of its threads have a [`Turn`] in the low.
-static TURNS: AtomicU64 = AtomicU64::new(0);
+/// The process's epoch in the high half, and how many of its threads have a [`InBacktrace`] in the low.
+static IN_BACKTRACE: AtomicU64 = AtomicU64::new(0);
 
 /// Marks a thread as inside `backtrace`, whose lock a child forked meanwhile can never take.
-struct Turn;
+struct InBacktrace;
 
-impl Turn {
+impl InBacktrace {
     /// `None` in such a child.
     fn take() -> Option<Self> {
         let process = u64::from(epoch()) << 32;
-        let join = |turns: u64| {
-            let count = turns & u64::from(u32::MAX);
-            (count == 0 || turns - count == process).then_some(process + count + 1)
+        let join = |packed: u64| {
+            let count = packed & u64::from(u32::MAX);
+            (count == 0 || packed - count == process).then_some(process + count + 1)
         };
-        TURNS.fetch_update(Ordering::SeqCst, Ordering::SeqCst, join).ok().map(|_| Self)
+        IN_BACKTRACE.fetch_update(Ordering::SeqCst, Ordering::SeqCst, join).ok().map(|_| Self)
     }
 }
 
-impl Drop for Turn {
+impl Drop for InBacktrace {
     fn drop(&mut self) {
-        TURNS.fetch_sub(1, Ordering::SeqCst);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_cache_is_bounded_and_keeps_what_is_in_use() {
-        let mut cache = Cache::default();
-        for address in 0..5 * ADDRESSES_PER_GENERATION {
-            cache.insert(address, Inlined::default());
-            assert!(cache.get(0).is_some());
-        }
-        assert!(cache.get(1).is_none());
-        assert!(cache.recent.len() + cache.older.len() <= 2 * ADDRESSES_PER_GENERATION);
+        IN_BACKTRACE.fetch_sub(1, Ordering::SeqCst);
     }
 }

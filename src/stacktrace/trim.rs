@@ -4,8 +4,9 @@
 
 use std::sync::Arc;
 
-use super::names::{OWN_CRATE, crate_of, is_standard, split_source, without_version};
-use crate::protocol::frame::Frame;
+use super::names::{OWN_CRATE, crate_of, is_standard};
+use super::paths::{package_name, split_source};
+use crate::protocol::Frame;
 
 /// The crates that lie between a logging call or a `?` and the capture of its stack.
 const CARRIERS: [&str; 10] = [
@@ -95,8 +96,6 @@ fn is_called_in_place(frame: &Frame, caller: &Frame) -> bool {
 /// Code from a macro has the caller's name, but may have the macro's file.
 fn is_in_carriers_source(frame: &Frame) -> bool {
     let path = frame.path.as_deref().unwrap_or_default().replace('\\', "/");
-    let folder = split_source(&path).and_then(|(package, _)| package.rsplit('/').next());
-    // A vendored crate's folder has no version.
-    let name = folder.map(|folder| without_version(folder).unwrap_or(folder).replace('-', "_"));
+    let name = split_source(&path).map(|(package, _)| package_name(package).replace('-', "_"));
     name.is_some_and(|name| CARRIERS.contains(&name.as_str()))
 }

@@ -1,9 +1,13 @@
-//! What the crate needs from the process and the operating system. Imports nothing from the rest.
+//! What the crate needs from the process and the operating system. It imports nothing from the rest.
+//!
+//! Any thread may call it. Read `fork.rs` first: all shared state of the crate is either an
+//! `Inherited`, which a forked child keeps, or a `PerProcess`, which it starts anew.
 
 pub(crate) mod diagnostics;
 pub(crate) mod exit;
 pub(crate) mod fork;
 pub(crate) mod host;
+pub(crate) mod id_map;
 pub(crate) mod random;
 pub(crate) mod thread;
 

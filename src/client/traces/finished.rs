@@ -4,14 +4,10 @@ use std::borrow::Cow;
 
 use tracing::Metadata;
 
-use crate::context::conventions;
-use crate::context::fields::{Entries, Field};
-use crate::context::role::{Role, Roles};
-use crate::protocol::ids::{SpanId, TraceId};
-use crate::protocol::response::ResponseStatus;
-use crate::protocol::span::{Link, Span, SpanStatus, TracePosition};
-use crate::protocol::time::Timestamp;
-use crate::protocol::value::Map;
+use crate::context::{Entries, Field, Role, Roles, conventions};
+use crate::protocol::{
+    Link, Map, ResponseStatus, Span, SpanId, SpanStatus, Timestamp, TraceId, TracePosition,
+};
 
 /// Everything about a span but its fields, which travel beside it.
 pub(crate) struct FinishedSpan {
@@ -27,7 +23,7 @@ pub(crate) struct FinishedSpan {
 }
 
 impl FinishedSpan {
-    pub(super) fn into_span(self, trace_id: TraceId, fields: Entries<'_>) -> Span {
+    pub(crate) fn into_span(self, trace_id: TraceId, fields: Entries<'_>) -> Span {
         let mut span = Span {
             position: TracePosition { trace_id, span_id: self.id, parent_id: self.parent_id },
             name: name_of(self.metadata, fields).into_owned(),
@@ -67,7 +63,7 @@ pub(crate) fn name_of<'a>(
     }
 }
 
-pub(super) fn op_of(metadata: &Metadata<'_>, fields: Entries<'_>) -> String {
+pub(crate) fn op_of(metadata: &Metadata<'_>, fields: Entries<'_>) -> String {
     find(fields, &[Role::Op])
         .map_or_else(|| [metadata.target(), "::", metadata.name()].concat(), Field::to_text)
 }
@@ -80,4 +76,45 @@ pub(crate) fn status_of(fields: Entries<'_>, observed: SpanStatus) -> SpanStatus
     let answered = conventions::response_status(fields).map(ResponseStatus::span_status);
     let answered = answered.filter(|&status| status != SpanStatus::Ok || otel.is_some());
     stated(Role::Status).or(answered).or(otel).unwrap_or(observed)
+}
+
+const MAX_SPANS: usize = 1000;
+
+const MAX_FIELD_BYTES: usize = 700_000;
+
+/// Finished child spans, with all their fields end to end in one buffer.
+#[derive(Default)]
+pub(crate) struct Children {
+    /// Each with the length of its fields.
+    pub(crate) spans: Vec<(FinishedSpan, usize)>,
+    pub(crate) fields: Vec<u8>,
+}
+
+impl Children {
+    pub(crate) fn size(&self) -> usize {
+        self.spans.capacity() * size_of::<(FinishedSpan, usize)>() + self.fields.capacity()
+    }
+
+    /// Returns false if there is no room.
+    #[inline]
+    pub(crate) fn push(&mut self, span: FinishedSpan, fields: &[u8]) -> bool {
+        if self.spans.len() == MAX_SPANS || self.fields.len() + fields.len() > MAX_FIELD_BYTES {
+            return false;
+        }
+        if self.spans.is_empty() {
+            self.spans.reserve_exact(10);
+            self.fields.reserve(512);
+        }
+        self.spans.push((span, fields.len()));
+        self.fields.extend_from_slice(fields);
+        true
+    }
+
+    /// Returns how many did not fit.
+    pub(crate) fn append(&mut self, later: Self) -> u64 {
+        let mut packed = &later.fields[..];
+        let mut fits =
+            |(span, length)| self.push(span, packed.split_off(..length).unwrap_or_default());
+        later.spans.into_iter().map(|span| u64::from(!fits(span))).sum()
+    }
 }

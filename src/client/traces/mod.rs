@@ -1,14 +1,24 @@
 //! The way of a span: sampling, then a transaction or a stream.
+//!
+//! A `Request` is a root span with all that lies below it. A `Segment` is the part of it that goes
+//! to one project, and is sampled once, when it begins. Start with `segment.rs`, then `pipeline.rs`,
+//! which takes spans as they end. Both run on the thread that logs, under the short locks of that
+//! one request. `transaction.rs` and `stream.rs` write the JSON in the background.
 
-pub(crate) mod dsc;
+mod dsc;
 mod finished;
-mod lineage;
+#[cfg(has_sampler)]
+pub(crate) mod launch;
+mod parent;
+mod pipeline;
+mod request;
 mod sampling;
 mod segment;
 mod stream;
 mod transaction;
 
+pub(crate) use self::dsc::own_dsc;
 pub(crate) use self::finished::{FinishedSpan, name_of, status_of};
-pub(super) use self::lineage::continued_trace;
-pub(super) use self::sampling::new_sample_rand;
-pub(crate) use self::segment::{FinishedSegment, Parent, Segment, Start};
+pub(crate) use self::pipeline::TracePipeline;
+pub(crate) use self::request::{Request, is_or_wraps};
+pub(crate) use self::segment::{Parent, Segment, SegmentStart};

@@ -1,33 +1,29 @@
 //! Decides whether a transaction is sent. Every rate is held against the trace's one `sample_rand`.
 
+use super::finished::{name_of, op_of};
 use crate::client::Client;
 use crate::config::hooks::SamplingContext;
-use crate::context::fields::Fields;
-use crate::context::role::{Role, Roles};
-use crate::protocol::ids::TraceId;
-use crate::protocol::outcome::{Category, Reason};
-use crate::protocol::value::Map;
+use crate::context::{Fields, Role, Roles};
+use crate::protocol::{Category, Map, Reason, TraceId};
 use crate::sys::{random, stable_hash};
 
-use super::finished::{name_of, op_of};
-
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Decision {
+pub(crate) struct Decision {
     /// `None` leaves it to whoever comes next.
-    pub(super) sampled: Option<bool>,
+    pub(crate) sampled: Option<bool>,
     /// The rate that decided, if it is known.
-    pub(super) rate: Option<f64>,
+    pub(crate) rate: Option<f64>,
 }
 
 impl Decision {
-    pub(super) fn by_rate(rate: f64, sample_rand: f64) -> Self {
+    pub(crate) fn by_rate(rate: f64, sample_rand: f64) -> Self {
         Self { sampled: Some(sample_rand < rate), rate: Some(rate) }
     }
 }
 
 /// What becomes of a segment's spans.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Fate {
+pub(crate) enum SpanOutcome {
     Sent,
     /// They are counted as dropped.
     Dropped(Reason),
@@ -36,90 +32,39 @@ pub(super) enum Fate {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Verdict {
-    pub(super) fate: Fate,
+pub(crate) struct Sampling {
+    pub(crate) outcome: SpanOutcome,
     /// What envelopes and outgoing headers report.
-    pub(super) reported: Decision,
+    pub(crate) reported: Decision,
     /// What other projects in this process inherit: this project's backpressure is its own.
-    pub(super) inherited: Decision,
+    pub(crate) inherited: Decision,
 }
 
-impl Verdict {
-    pub(super) fn of(decision: Decision, if_unsampled: Reason) -> Self {
-        let fate =
-            if decision.sampled == Some(true) { Fate::Sent } else { Fate::Dropped(if_unsampled) };
-        Self { fate, reported: decision, inherited: decision }
+impl Sampling {
+    pub(crate) fn of(decision: Decision, if_unsampled: Reason) -> Self {
+        let outcome = if decision.sampled == Some(true) {
+            SpanOutcome::Sent
+        } else {
+            SpanOutcome::Dropped(if_unsampled)
+        };
+        Self { outcome, reported: decision, inherited: decision }
     }
 
-    pub(super) fn untraced(parent: Decision) -> Self {
-        Self { fate: Fate::Untraced, reported: parent, inherited: parent }
-    }
-}
-
-pub(super) struct Question<'a> {
-    pub(super) metadata: &'static tracing::Metadata<'static>,
-    pub(super) fields: &'a Fields,
-    pub(super) forced: Option<bool>,
-    pub(super) parent: Decision,
-    pub(super) is_crossing: bool,
-    pub(super) sample_rand: f64,
-}
-
-impl Client {
-    #[inline]
-    pub(crate) fn is_tracing(&self) -> bool {
-        self.settings.traces_sample_rate.is_some() || self.hooks.traces_sampler.is_some()
-    }
-
-    pub(super) fn sample_trace(&self, question: &Question<'_>) -> Verdict {
-        let by_rate =
-            |rate| Verdict::of(Decision::by_rate(rate, question.sample_rand), Reason::SampleRate);
-        let mut verdict =
-            match (question.forced, &self.hooks.traces_sampler, self.settings.traces_sample_rate) {
-                (Some(sampled), ..) => by_rate(sampled.into()),
-                (_, Some(sampler), _) => {
-                    let context =
-                        sampling_context(question.metadata, question.fields, question.parent);
-                    let rate = self.ask_sampler("traces_sampler", || sampler(&context));
-                    rate.map_or_else(
-                        |reason| Verdict::of(Decision::by_rate(0.0, 0.0), reason),
-                        by_rate,
-                    )
-                }
-                (.., None) => return Verdict::untraced(question.parent),
-                (.., Some(rate)) if question.is_crossing && self.has_own_traces_sample_rate => {
-                    by_rate(rate)
-                }
-                _ if question.parent.sampled.is_some() => {
-                    Verdict::of(question.parent, Reason::SampleRate)
-                }
-                (.., Some(rate)) => by_rate(rate),
-            };
-        if verdict.fate != Fate::Sent {
-            return verdict;
-        }
-        let factor = self.destination.backpressure_factor();
-        if let Some(rate) =
-            verdict.inherited.rate.filter(|_| factor > 0 && question.forced.is_none())
-        {
-            let lowered = Decision::by_rate(rate / 2f64.powi(factor as i32), question.sample_rand);
-            verdict = Verdict {
-                inherited: verdict.inherited,
-                ..Verdict::of(lowered, Reason::Backpressure)
-            };
-        }
-        // A stream is checked span by span, as it may outlast the limit.
-        if verdict.fate == Fate::Sent
-            && !self.streams()
-            && self.destination.is_limited(Category::Transaction)
-        {
-            verdict.fate = Fate::Dropped(Reason::RateLimitBackoff);
-        }
-        verdict
+    pub(crate) fn untraced(parent: Decision) -> Self {
+        Self { outcome: SpanOutcome::Untraced, reported: parent, inherited: parent }
     }
 }
 
-pub(super) fn sampling_context(
+pub(crate) struct SamplingInput<'a> {
+    pub(crate) metadata: &'static tracing::Metadata<'static>,
+    pub(crate) fields: &'a Fields,
+    pub(crate) forced: Option<bool>,
+    pub(crate) parent: Decision,
+    pub(crate) is_crossing: bool,
+    pub(crate) sample_rand: f64,
+}
+
+pub(crate) fn sampling_context(
     metadata: &'static tracing::Metadata<'static>,
     fields: &Fields,
     parent: Decision,
@@ -152,7 +97,7 @@ pub(crate) fn new_sample_rand() -> f64 {
 }
 
 /// For a trace that came without one: the same in every service, and true to the parent's decision.
-pub(super) fn derived_sample_rand(trace_id: TraceId, parent: Decision) -> f64 {
+pub(crate) fn derived_sample_rand(trace_id: TraceId, parent: Decision) -> f64 {
     let first_unsampled = |rate: f64| (rate * STEPS as f64).ceil() as u64;
     let steps = match (parent.sampled, parent.rate) {
         (Some(true), Some(rate)) => 0..first_unsampled(rate).max(1),
@@ -161,4 +106,46 @@ pub(super) fn derived_sample_rand(trace_id: TraceId, parent: Decision) -> f64 {
     };
     let hash = stable_hash(trace_id.to_string().as_bytes());
     (steps.start + (hash >> 8) % (steps.end - steps.start)) as f64 / STEPS as f64
+}
+
+pub(crate) fn sample(client: &Client, input: &SamplingInput<'_>) -> Sampling {
+    let by_rate =
+        |rate| Sampling::of(Decision::by_rate(rate, input.sample_rand), Reason::SampleRate);
+    let mut sampling =
+        match (input.forced, &client.hooks.traces_sampler, client.settings.traces_sample_rate) {
+            (Some(sampled), ..) => by_rate(sampled.into()),
+            (_, Some(sampler), _) => {
+                let context = sampling_context(input.metadata, input.fields, input.parent);
+                let rate = client.ask_sampler("traces_sampler", || sampler(&context));
+                rate.map_or_else(
+                    |reason| Sampling::of(Decision::by_rate(0.0, 0.0), reason),
+                    by_rate,
+                )
+            }
+            (.., None) => return Sampling::untraced(input.parent),
+            (.., Some(rate)) if input.is_crossing && client.has_own_traces_sample_rate => {
+                by_rate(rate)
+            }
+            _ if input.parent.sampled.is_some() => Sampling::of(input.parent, Reason::SampleRate),
+            (.., Some(rate)) => by_rate(rate),
+        };
+    if sampling.outcome != SpanOutcome::Sent {
+        return sampling;
+    }
+    let factor = client.destination.backpressure_factor();
+    if let Some(rate) = sampling.inherited.rate.filter(|_| factor > 0 && input.forced.is_none()) {
+        let lowered = Decision::by_rate(rate / 2f64.powi(factor as i32), input.sample_rand);
+        sampling = Sampling {
+            inherited: sampling.inherited,
+            ..Sampling::of(lowered, Reason::Backpressure)
+        };
+    }
+    // A stream is checked span by span, as it may outlast the limit.
+    if sampling.outcome == SpanOutcome::Sent
+        && !client.streams()
+        && client.destination.is_limited(Category::Transaction)
+    {
+        sampling.outcome = SpanOutcome::Dropped(Reason::RateLimitBackoff);
+    }
+    sampling
 }

@@ -6,24 +6,18 @@ use std::time::Instant;
 
 use tracing::Metadata;
 
-use super::finished::{FinishedSpan, name_of};
-use super::lineage::Lineage;
-use super::sampling::{self, Decision, Fate, Question, Verdict};
-use super::transaction::Children;
-use super::{stream, transaction};
-use crate::client::profiles::{FinishedProfile, Profiler, SegmentProfile};
-use crate::client::request::Request;
-use crate::client::{Client, RouterScope};
-use crate::context::fields::Fields;
-use crate::context::role::{Role, Roles};
-use crate::context::scope::Scope;
-use crate::protocol::ids::{SpanId, TraceId};
-use crate::protocol::outcome::{Category, Quantities, Reason};
-use crate::protocol::propagation::Dsc;
-use crate::protocol::session::Health;
-use crate::protocol::span::SpanStatus;
-use crate::protocol::time::Timestamp;
-use crate::protocol::transaction::NameSource;
+use super::dsc;
+use super::finished::{Children, name_of};
+use super::parent::TraceParent;
+use super::request::Request;
+use super::sampling::{self, Decision, Sampling, SamplingInput, SpanOutcome};
+use crate::client::Client;
+use crate::client::profiles::{Profiler, SegmentProfile};
+use crate::context::{Fields, Role, Roles};
+use crate::protocol::limits::{MAX_NAME, cut};
+use crate::protocol::{
+    Category, Dsc, Health, NameSource, Reason, RemoteParent, SpanId, SpanStatus, Timestamp, TraceId,
+};
 use crate::sys::lock;
 
 /// Unsent spans are added to the project's count in steps of this many, as threads share it.
@@ -39,7 +33,7 @@ pub(crate) enum Parent<'a> {
 }
 
 /// The root span of a new segment.
-pub(crate) struct Start<'a> {
+pub(crate) struct SegmentStart<'a> {
     pub(crate) metadata: &'static Metadata<'static>,
     pub(crate) fields: &'a Fields,
     pub(crate) parent: Parent<'a>,
@@ -60,69 +54,84 @@ pub(crate) struct Segment {
     pub(crate) parent_id: Option<SpanId>,
     pub(crate) is_timed: bool,
     pub(crate) profile: SegmentProfile,
-    pub(super) metadata: &'static Metadata<'static>,
-    pub(super) sample_rand: f64,
-    pub(super) verdict: Verdict,
+    pub(crate) metadata: &'static Metadata<'static>,
+    pub(crate) sample_rand: f64,
+    pub(crate) sampling: Sampling,
     /// The segment whose sampling context this one shares, if not its own.
-    pub(super) head: Option<Arc<Segment>>,
+    pub(crate) head: Option<Arc<Segment>>,
     /// Frozen when it arrives or first leaves.
-    pub(super) dsc: OnceLock<Dsc>,
+    pub(crate) dsc: OnceLock<Dsc>,
     /// The wall clock is read once; later times add the monotonic clock, which cannot step back.
     clock: Option<(Timestamp, Instant)>,
     /// Set when `ServerLayer` describes the same request. It holds that layer's segment, if any.
-    replacement: OnceLock<Option<Arc<Segment>>>,
+    pub(crate) replacement: OnceLock<Option<Arc<Segment>>>,
     /// What middleware reported, perhaps after the root had ended.
-    failure: OnceLock<SpanStatus>,
+    pub(crate) failure: OnceLock<SpanStatus>,
     unsent_spans: AtomicU64,
-    state: Mutex<State>,
-}
-
-#[derive(Default)]
-struct State {
-    name: Option<(String, NameSource)>,
-    children: Children,
+    name: Mutex<Option<(String, NameSource)>>,
+    pub(crate) children: Mutex<Children>,
 }
 
 impl Segment {
     /// Runs the sampler, so it must be called under no lock.
-    pub(crate) fn start(client: &Arc<Client>, start: Start<'_>) -> Self {
-        let Start { metadata, fields, parent, request, replaces, is_timed, forced, profiler } =
-            start;
+    pub(crate) fn start(client: &Arc<Client>, start: SegmentStart<'_>) -> Self {
+        let SegmentStart {
+            metadata,
+            fields,
+            parent,
+            request,
+            replaces,
+            is_timed,
+            forced,
+            profiler,
+        } = start;
         let first = |fields: Option<&Fields>| {
-            let remote = fields.and_then(|fields| Lineage::remote(client, fields));
-            remote.unwrap_or_else(|| Lineage::new(request.trace_for_segment()))
+            let remote = fields.and_then(|fields| TraceParent::remote(client, fields));
+            remote.unwrap_or_else(|| TraceParent::new(request.trace_for_segment()))
         };
-        let (lineage, is_crossing) = match parent {
-            Parent::None => (first(request.incoming.get()), false),
-            Parent::Remote => (first(Some(fields)), false),
-            Parent::Local(segment, span) => (
-                Lineage::local(client, segment, span),
-                !segment.client.destination.is_same(&client.destination),
-            ),
+        let (trace, head, is_crossing) = match parent {
+            Parent::None => (first(request.incoming.get()), None, false),
+            Parent::Remote => (first(Some(fields)), None, false),
+            Parent::Local(above, parent_id) => {
+                let trace = TraceParent {
+                    parent_id,
+                    decision: above.sampling.inherited,
+                    ..TraceParent::new((above.trace_id, above.sample_rand))
+                };
+                (
+                    trace,
+                    above.head_for(client),
+                    !above.client.destination.is_same(&client.destination),
+                )
+            }
         };
-        let Lineage { trace_id, parent_id, sample_rand, decision, head, dsc } = lineage;
+        let TraceParent { trace_id, parent_id, sample_rand, decision, dsc } = trace;
         let ignored = &client.settings.ignore_transactions;
-        let verdict = if !is_timed {
-            Verdict::untraced(
+        let sampling = if !is_timed {
+            Sampling::untraced(
                 forced.map_or(decision, |forced| Decision::by_rate(forced.into(), sample_rand)),
             )
         } else if !ignored.is_empty()
             && client.is_tracing()
             && ignored.matches(&name_of(metadata, fields.iter()))
         {
-            Verdict::of(Decision::by_rate(0.0, sample_rand), Reason::Ignored)
+            Sampling::of(Decision::by_rate(0.0, sample_rand), Reason::Ignored)
         } else {
-            client.sample_trace(&Question {
-                metadata,
-                fields,
-                forced,
-                parent: decision,
-                is_crossing,
-                sample_rand,
-            })
+            sampling::sample(
+                client,
+                &SamplingInput {
+                    metadata,
+                    fields,
+                    forced,
+                    parent: decision,
+                    is_crossing,
+                    sample_rand,
+                },
+            )
         };
-        client.join_request(&request, Health::Clean);
-        let clock = (verdict.fate == Fate::Sent).then(|| (Timestamp::now(), Instant::now()));
+        request.note_session(client, Health::Clean);
+        let clock =
+            (sampling.outcome == SpanOutcome::Sent).then(|| (Timestamp::now(), Instant::now()));
         let profile = profiler.zip(clock).map(|(profiler, (started, _))| {
             profiler
                 .begin(client, started, || sampling::sampling_context(metadata, fields, decision))
@@ -137,7 +146,7 @@ impl Segment {
             is_timed,
             metadata,
             sample_rand,
-            verdict,
+            sampling,
             head,
             dsc: dsc.map_or_else(OnceLock::new, OnceLock::from),
             clock,
@@ -145,10 +154,19 @@ impl Segment {
             replacement: OnceLock::new(),
             failure: OnceLock::new(),
             unsent_spans: AtomicU64::new(0),
-            state: Mutex::default(),
+            name: Mutex::default(),
+            children: Mutex::default(),
         };
         segment.rename(fields);
         segment
+    }
+
+    /// The segment whose sampling context a segment of `client` below this one shares.
+    fn head_for(self: &Arc<Self>, client: &Client) -> Option<Arc<Self>> {
+        // One that sampled nothing and received nothing has no context worth sharing.
+        let has_context = !self.is_untraced() || self.head.is_some() || self.dsc.get().is_some();
+        (has_context && self.client.group == client.group)
+            .then(|| self.head.as_ref().unwrap_or(self).clone())
     }
 
     /// Gives way to `replacement`, which gets its spans, so that a request is one transaction.
@@ -156,13 +174,13 @@ impl Segment {
         if self.replacement.set(replacement.cloned()).is_ok()
             && let Some(heir) = self.heir()
         {
-            let children = std::mem::take(&mut lock(&self.state).children);
-            lock(&heir.state).children = children;
+            let children = std::mem::take(&mut *lock(&self.children));
+            *lock(&heir.children) = children;
         }
     }
 
     /// The replacement, if it is sent to the same project.
-    fn heir(&self) -> Option<&Arc<Self>> {
+    pub(crate) fn heir(&self) -> Option<&Arc<Self>> {
         let replacement = self.replacement.get()?.as_ref()?;
         Some(replacement).filter(|it| it.is_recording() && it.takes_spans_of(&self.client))
     }
@@ -170,7 +188,7 @@ impl Segment {
     /// The segment that stands for its request now: itself, unless it was replaced.
     pub(crate) fn current(self: &Arc<Self>) -> &Arc<Self> {
         match self.replacement.get() {
-            Some(Some(replacement)) if replacement.client.realm == self.client.realm => {
+            Some(Some(replacement)) if replacement.client.group == self.client.group => {
                 replacement.current()
             }
             _ => self,
@@ -187,7 +205,7 @@ impl Segment {
     pub(crate) fn takes_spans_of(&self, client: &Client) -> bool {
         self.is_timed
             && self.client.destination.is_same(&client.destination)
-            && self.client.realm == client.realm
+            && self.client.group == client.group
     }
 
     /// Whether its spans are timed and kept.
@@ -198,17 +216,17 @@ impl Segment {
 
     #[inline]
     pub(crate) fn is_untraced(&self) -> bool {
-        self.verdict.fate == Fate::Untraced
+        self.sampling.outcome == SpanOutcome::Untraced
     }
 
     /// Whether `ignore_transactions` named it, which also silences the projects that it calls.
     #[inline]
     pub(crate) fn is_ignored(&self) -> bool {
-        self.verdict.fate == Fate::Dropped(Reason::Ignored)
+        self.sampling.outcome == SpanOutcome::Dropped(Reason::Ignored)
     }
 
     pub(crate) fn sampled(&self) -> Option<bool> {
-        self.verdict.reported.sampled
+        self.sampling.reported.sampled
     }
 
     /// When the root began, if it is recording.
@@ -232,12 +250,12 @@ impl Segment {
             let source =
                 source.unwrap_or(if is_named { NameSource::Custom } else { NameSource::Component });
             let name = name_of(self.metadata, root_fields.iter()).into_owned();
-            lock(&self.state).name = Some((name, source));
+            *lock(&self.name) = Some((name, source));
         }
     }
 
     pub(crate) fn name(&self) -> (String, NameSource) {
-        let name = lock(&self.state).name.clone();
+        let name = lock(&self.name).clone();
         name.unwrap_or_else(|| (self.metadata.name().to_owned(), NameSource::Component))
     }
 
@@ -251,7 +269,7 @@ impl Segment {
     /// Counts a child span that ended while this segment was not recording.
     #[inline]
     pub(crate) fn skip_child(&self) {
-        if let Fate::Dropped(reason) = self.verdict.fate
+        if let SpanOutcome::Dropped(reason) = self.sampling.outcome
             && self.unsent_spans.fetch_add(1, Ordering::Relaxed) % COUNT_STEP == COUNT_STEP - 1
         {
             self.count_dropped(reason, Category::Span, COUNT_STEP);
@@ -261,7 +279,7 @@ impl Segment {
     /// Counts the root of a segment that was not recording.
     #[inline]
     pub(crate) fn skip_root(&self) {
-        if let Fate::Dropped(reason) = self.verdict.fate
+        if let SpanOutcome::Dropped(reason) = self.sampling.outcome
             && self.replacement.get().is_none()
         {
             self.count_dropped(
@@ -283,81 +301,38 @@ impl Segment {
         }
     }
 
-    #[inline]
-    pub(crate) fn finish_child(
-        self: &Arc<Self>,
-        span: FinishedSpan,
-        fields: &Fields,
-        router_scope: impl FnOnce() -> RouterScope,
-    ) {
-        if self.replacement.get().is_some() {
-            match self.heir() {
-                Some(heir) => heir.finish_child(span, fields, router_scope),
-                None => self.count_dropped(Reason::SampleRate, Category::Span, 1),
-            }
-        } else if self.client.streams() {
-            let scope = self.request.store.scope(self.client.realm);
-            stream::send(self, span, fields.clone(), scope, router_scope());
-        } else if !lock(&self.state).children.push(span, fields) {
-            self.count_dropped(Reason::BufferOverflow, Category::Span, 1);
-        }
+    fn frozen_dsc(&self) -> &Dsc {
+        let head = self.head.as_deref().unwrap_or(self);
+        head.dsc.get_or_init(|| {
+            let (mut name, source) = (head.scrubbed_name(), head.name().1);
+            cut(&mut name, MAX_NAME);
+            let mut dsc = dsc::own_dsc(&head.client, head.trace_id);
+            dsc.set("transaction", Some(name).filter(|_| source != NameSource::Url));
+            dsc
+        })
     }
 
-    /// `tracing` closes a span after all of its children, so the transaction is complete. If
-    /// `waits`, it is held until the request ends.
-    pub(crate) fn finish_root(
-        self: &Arc<Self>,
-        root: FinishedSpan,
-        fields: Fields,
-        router_scope: RouterScope,
-        waits: bool,
-    ) {
-        let profile = self.profile.finish();
-        if self.replacement.get().is_some() || !self.client.is_on() {
-            return;
+    /// The head's context as `client` may see it, with the decision and rate that held here.
+    pub(crate) fn dsc_for(&self, client: &Client) -> Dsc {
+        let is_shared = client.group == self.client.group;
+        let mut dsc =
+            if is_shared { self.frozen_dsc().clone() } else { dsc::own_dsc(client, self.trace_id) };
+        if dsc.fraction("sample_rand") != Some(self.sample_rand) {
+            dsc.set("sample_rand", Some(format_args!("{:.6}", self.sample_rand)));
         }
-        let scope = self.request.store.scope(self.client.realm);
-        let finished =
-            FinishedSegment { segment: self.clone(), root, fields, profile, scope, router_scope };
-        if waits { self.request.hold(&self.client.destination, finished) } else { finished.send() }
-    }
-}
-
-/// A segment whose root has ended.
-pub(crate) struct FinishedSegment {
-    pub(super) segment: Arc<Segment>,
-    pub(super) root: FinishedSpan,
-    pub(super) fields: Fields,
-    pub(super) profile: FinishedProfile,
-    pub(super) scope: Option<Arc<Scope>>,
-    pub(super) router_scope: RouterScope,
-}
-
-impl FinishedSegment {
-    pub(crate) fn size(&self) -> usize {
-        size_of::<Self>()
-            + size_of::<Segment>()
-            + self.fields.bytes().len()
-            + lock(&self.segment.state).children.size()
-            + self.profile.size().unwrap_or(0)
-            + self.scope.as_ref().map_or(0, |scope| scope.size())
+        let decision = self.sampling.reported;
+        if dsc.fraction("sample_rate") != decision.rate && decision.sampled.is_some() {
+            dsc.set("sample_rate", decision.rate);
+        }
+        dsc.set("sampled", decision.sampled);
+        dsc
     }
 
-    pub(crate) fn quantities(&self) -> Quantities {
-        match self.segment.client.streams() {
-            true => vec![(Category::Span, 1)],
-            false => transaction::quantities(lock(&self.segment.state).children.len()),
-        }
-    }
-
-    pub(crate) fn send(mut self) {
-        self.root.status = self.segment.failure.get().copied().unwrap_or(self.root.status);
-        // Only a transaction can carry the profile of a launch.
-        if self.segment.client.streams() && self.profile.size().is_none() {
-            stream::send(&self.segment, self.root, self.fields, self.scope, self.router_scope);
-        } else {
-            let children = std::mem::take(&mut lock(&self.segment.state).children);
-            transaction::send(self, children);
-        }
+    /// What another service needs in order to continue the trace below `span_id`.
+    pub(crate) fn outgoing(&self, client: &Client, span_id: SpanId) -> (RemoteParent, Dsc) {
+        (
+            RemoteParent { trace_id: self.trace_id, span_id, sampled: self.sampled() },
+            self.dsc_for(client),
+        )
     }
 }

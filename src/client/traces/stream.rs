@@ -2,27 +2,16 @@
 
 use std::sync::Arc;
 
-use super::dsc;
 use super::finished::FinishedSpan;
 use super::segment::Segment;
-use crate::client::batches::{Batches, Entry};
-use crate::client::{Client, RouterScope};
-use crate::config::TraceLifecycle;
-use crate::context::fields::Fields;
-use crate::context::scope::Scope;
-use crate::protocol::batch::BatchKind;
-use crate::protocol::ids::EventId;
+use super::transaction::screen_span;
+use crate::client::batches::BatchEntry;
+use crate::client::enrich::{add_attributes, scrub_attributes};
+use crate::context::{Fields, RouterScope, Scope};
 use crate::protocol::json::object_bytes;
-use crate::protocol::outcome::{Category, Reason};
+use crate::protocol::{BatchKind, Category, EventId, Reason};
 
-impl Client {
-    #[inline]
-    pub(crate) fn streams(&self) -> bool {
-        self.settings.trace_lifecycle == TraceLifecycle::Stream
-    }
-}
-
-pub(super) fn send(
+pub(crate) fn send(
     segment: &Arc<Segment>,
     span: FinishedSpan,
     fields: Fields,
@@ -42,8 +31,8 @@ pub(super) fn send(
             scope,
             router_scope,
         };
-        let key = (BatchKind::Span, Some((segment.trace_id, client.realm)));
-        Batches::add(&client.destination, key, Box::new(entry));
+        let key = (BatchKind::Span, Some((segment.trace_id, client.group)));
+        client.buffers.add_to_batch(key, entry);
     }
 }
 
@@ -56,7 +45,7 @@ struct StreamedSpan {
     router_scope: RouterScope,
 }
 
-impl Entry for StreamedSpan {
+impl BatchEntry for StreamedSpan {
     fn size(&self) -> usize {
         // The root answers for the segment that its spans keep alive.
         let segment = if self.span.id == self.segment.root_id { size_of::<Segment>() } else { 0 };
@@ -64,7 +53,7 @@ impl Entry for StreamedSpan {
     }
 
     fn trace_header(&self) -> Option<Vec<u8>> {
-        Some(dsc::envelope_header(&self.segment.client, Some(&self.segment), self.segment.trace_id))
+        Some(self.segment.dsc_for(&self.segment.client).to_json())
     }
 
     fn encode(self: Box<Self>) -> Result<Vec<u8>, Reason> {
@@ -84,13 +73,13 @@ impl Entry for StreamedSpan {
             span.data.insert("sentry.platform".into(), "native".into());
             span.data.insert("sentry.dist".into(), client.settings.dist.clone().into());
         }
-        client.add_attributes(&mut span.data, &router_scope, scope.as_deref());
-        let mut span = client.screen_span(span, is_root)?;
+        add_attributes(client, &mut span.data, &router_scope, scope.as_deref());
+        let mut span = screen_span(client, span, is_root)?;
         span.data.extend(
             std::mem::take(&mut span.tags).into_iter().map(|(key, value)| (key, value.into())),
         );
         client.scrubber.text(&mut span.name);
-        client.scrub_attributes(&mut span.data);
+        scrub_attributes(client, &mut span.data);
         span.fit(client.settings.normalize_depth);
         Ok(object_bytes(|out| span.write_streamed(out, is_root)))
     }

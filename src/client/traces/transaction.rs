@@ -3,96 +3,30 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::dsc;
-use super::finished::FinishedSpan;
-use super::segment::{FinishedSegment, Segment};
-use crate::client::destination::all_dropped;
+use super::finished::{Children, FinishedSpan};
+use super::segment::Segment;
+use crate::client::Client;
+use crate::client::enrich::{add_host_contexts, common_part};
+use crate::client::hooks::run_hooks;
+use crate::client::mirror::all_dropped;
 use crate::client::profiles::FinishedProfile;
-use crate::client::{Client, RouterScope, add_host_contexts, run_hooks};
-use crate::context::fields::{Entries, Fields};
-use crate::context::scope::Scope;
-use crate::protocol::envelope::{Envelope, Item};
-use crate::protocol::outcome::{Category, Quantities, Reason};
-use crate::protocol::span::Span;
-use crate::protocol::transaction::Transaction;
+use crate::context::{Entries, Fields, RouterScope, Scope};
+use crate::protocol::{Category, Envelope, Item, Quantities, Reason, Span, Transaction};
 use crate::transport::{Encoded, Job};
 
-const MAX_SPANS: usize = 1000;
-const MAX_FIELD_BYTES: usize = 700_000;
-
-/// Finished child spans, with all their fields end to end in one buffer.
-#[derive(Default)]
-pub(super) struct Children {
-    /// Each with the length of its fields.
-    spans: Vec<(FinishedSpan, usize)>,
-    fields: Vec<u8>,
+/// A segment whose root has ended.
+pub(crate) struct TransactionJob {
+    pub(crate) segment: Arc<Segment>,
+    pub(crate) root: FinishedSpan,
+    pub(crate) fields: Fields,
+    pub(crate) children: Children,
+    pub(crate) profile: FinishedProfile,
+    pub(crate) scope: Option<Arc<Scope>>,
+    pub(crate) router_scope: RouterScope,
 }
 
-impl Children {
-    pub(super) fn len(&self) -> usize {
-        self.spans.len()
-    }
-
-    pub(super) fn size(&self) -> usize {
-        self.spans.capacity() * size_of::<(FinishedSpan, usize)>() + self.fields.capacity()
-    }
-
-    /// Returns false if there is no room.
-    #[inline]
-    pub(super) fn push(&mut self, span: FinishedSpan, fields: &Fields) -> bool {
-        if self.spans.len() == MAX_SPANS
-            || self.fields.len() + fields.bytes().len() > MAX_FIELD_BYTES
-        {
-            return false;
-        }
-        if self.spans.is_empty() {
-            self.spans.reserve_exact(10);
-            self.fields.reserve(512);
-        }
-        self.spans.push((span, fields.bytes().len()));
-        self.fields.extend_from_slice(fields.bytes());
-        true
-    }
-}
-
-pub(super) fn send(finished: FinishedSegment, children: Children) {
-    let FinishedSegment { segment, root, fields, profile, scope, router_scope } = finished;
-    let job = TransactionJob {
-        segment: segment.clone(),
-        root,
-        fields,
-        children,
-        profile,
-        scope,
-        router_scope,
-    };
-    segment.client.destination.submit(Box::new(job));
-}
-
-struct TransactionJob {
-    segment: Arc<Segment>,
-    root: FinishedSpan,
-    fields: Fields,
-    children: Children,
-    profile: FinishedProfile,
-    scope: Option<Arc<Scope>>,
-    router_scope: RouterScope,
-}
-
-pub(super) fn quantities(children: usize) -> Quantities {
+pub(crate) fn quantities(children: usize) -> Quantities {
     vec![(Category::Transaction, 1), (Category::Span, children as u64 + 1)]
-}
-
-impl Client {
-    /// Applies the name filters, as a name may have been recorded late, then `before_send_span`.
-    pub(super) fn screen_span(&self, span: Span, is_root: bool) -> Result<Span, Reason> {
-        let ignored =
-            if is_root { &self.settings.ignore_transactions } else { &self.settings.ignore_spans };
-        if !ignored.is_empty() && ignored.matches(&span.name) {
-            return Err(Reason::Ignored);
-        }
-        run_hooks(&self.hooks.before_send_span, span, |hook, span| hook(span))
-    }
 }
 
 impl TransactionJob {
@@ -100,7 +34,7 @@ impl TransactionJob {
     fn into_transaction(self, dropped: &mut Vec<Reason>) -> Result<Transaction, Reason> {
         let Self { segment, root, fields, children, scope, router_scope, .. } = self;
         let client = &segment.client;
-        let root = client.screen_span(root.into_span(segment.trace_id, fields.iter()), true)?;
+        let root = screen_span(client, root.into_span(segment.trace_id, fields.iter()), true)?;
 
         let mut spans = Vec::with_capacity(children.spans.len());
         let mut parents_of_dropped = HashMap::new();
@@ -108,7 +42,7 @@ impl TransactionJob {
         for (child, length) in children.spans {
             let (id, parent_id) = (child.id, child.parent_id);
             let fields = Entries(packed.split_off(..length).unwrap_or_default());
-            match client.screen_span(child.into_span(segment.trace_id, fields), false) {
+            match screen_span(client, child.into_span(segment.trace_id, fields), false) {
                 Ok(span) => spans.push(span),
                 Err(reason) => {
                     dropped.push(reason);
@@ -124,7 +58,8 @@ impl TransactionJob {
             }
         }
 
-        let mut common = client.common(client.new_event_id(), &router_scope, scope.as_deref());
+        let mut common =
+            common_part(client, client.new_event_id(), &router_scope, scope.as_deref());
         add_host_contexts(&mut common.contexts);
         let mut transaction =
             Transaction { common, root, source: segment.name().1, spans, profile: None };
@@ -173,7 +108,7 @@ impl Job for TransactionJob {
         dropped.extend((transaction.spans.len()..before).map(|_| Reason::BufferOverflow));
         let mut envelope = Envelope {
             event_id: Some(transaction.common.id),
-            trace: Some(dsc::envelope_header(client, Some(&segment), segment.trace_id)),
+            trace: Some(segment.dsc_for(client).to_json()),
             items: vec![Item::new(
                 "transaction",
                 quantities(transaction.spans.len()),
@@ -189,4 +124,14 @@ impl Job for TransactionJob {
         }
         Encoded { envelope: Some(envelope), dropped }
     }
+}
+
+/// Applies the name filters, as a name may have been recorded late, then `before_send_span`.
+pub(crate) fn screen_span(client: &Client, span: Span, is_root: bool) -> Result<Span, Reason> {
+    let ignored =
+        if is_root { &client.settings.ignore_transactions } else { &client.settings.ignore_spans };
+    if !ignored.is_empty() && ignored.matches(&span.name) {
+        return Err(Reason::Ignored);
+    }
+    run_hooks(&client.hooks.before_send_span, span, |hook, span| hook(span))
 }

@@ -9,8 +9,8 @@ use tower_service::Service;
 
 use super::request;
 use super::response::ResponseFuture;
-use crate::layer::headers::TraceHeaders;
-use crate::layer::http_span::HttpSpan;
+use crate::layer::calls::headers::TraceHeaders;
+use crate::layer::calls::http_span::HttpSpan;
 
 /// Makes each outgoing request an `http.client` span and a breadcrumb in the caller's project, and
 /// adds the trace headers where `trace_propagation_targets` allows.

@@ -11,9 +11,8 @@ use std::task::{Context, Poll};
 use http::HeaderMap;
 use http_body::{Body, Frame, SizeHint};
 
-use crate::layer::http_span::HttpSpan;
-use crate::protocol::response::ResponseStatus;
-use crate::protocol::span::SpanStatus;
+use crate::layer::calls::http_span::HttpSpan;
+use crate::protocol::{ResponseStatus, SpanStatus};
 use crate::sys::diagnostics::WarnOnce;
 
 pub(super) fn status_in(headers: &HeaderMap) -> Option<ResponseStatus> {

@@ -3,7 +3,7 @@
 use http::Request;
 use http::header::{CONTENT_TYPE, HOST, HeaderMap};
 
-use crate::context::http_request::HttpRequest;
+use crate::context::HttpRequest;
 
 /// The pieces of the URL, without credentials or query. If no host is known it is the path alone.
 pub(super) fn url<B>(request: &Request<B>) -> [&str; 4] {

@@ -7,8 +7,8 @@ use std::task::{Context, Poll};
 use http::Response;
 
 use super::{grpc, request};
-use crate::layer::http_span::HttpSpan;
-use crate::protocol::span::SpanStatus;
+use crate::layer::calls::http_span::HttpSpan;
+use crate::protocol::SpanStatus;
 
 pin_project_lite::pin_project! {
     /// The future of a [`ServerService`](super::ServerService) or a

@@ -9,8 +9,8 @@ use tower_service::Service;
 
 use super::request;
 use super::response::ResponseFuture;
-use crate::layer::headers::TraceHeaders;
-use crate::layer::http_span::{HttpSpan, IncomingRequest};
+use crate::layer::calls::headers::TraceHeaders;
+use crate::layer::calls::http_span::{HttpSpan, IncomingRequest};
 
 /// Makes each request a transaction that continues the caller's trace, and gives its errors the
 /// request's URL and headers, scrubbed.

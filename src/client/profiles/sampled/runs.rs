@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use crate::protocol::ids::EventId;
-use crate::protocol::time::Timestamp;
+use crate::protocol::{EventId, Timestamp};
 
 /// A shorter pause is no pause, which bounds the number of stretches.
 const MIN_PAUSE: Duration = Duration::from_millis(1);
@@ -12,7 +11,7 @@ const NEVER: Timestamp = Timestamp(u64::MAX);
 
 /// A time without a pause, in the run with the id `run`.
 #[derive(Clone, Copy)]
-struct Stretch {
+struct Interval {
     run: EventId,
     start: Timestamp,
     end: Timestamp,
@@ -21,17 +20,17 @@ struct Stretch {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Runs {
-    stretches: Vec<Stretch>,
+pub(crate) struct Runs {
+    intervals: Vec<Interval>,
     /// The sampled root spans that keep it running under `profile_lifecycle = "trace"`.
-    pub(super) open_roots: usize,
+    pub(crate) open_roots: usize,
 }
 
 impl Runs {
     /// Continues the last run if it has not expired, or else begins one.
-    pub(super) fn resume(&mut self) {
+    pub(crate) fn resume(&mut self) {
         let now = Timestamp::now();
-        let run = match self.stretches.last_mut() {
+        let run = match self.intervals.last_mut() {
             Some(last) if now.since(last.end) < MIN_PAUSE => {
                 (last.end, last.expiry) = (NEVER, NEVER);
                 return;
@@ -39,36 +38,36 @@ impl Runs {
             Some(last) if now < last.expiry => last.run,
             _ => EventId::random(),
         };
-        self.stretches.push(Stretch { run, start: now, end: NEVER, expiry: NEVER });
+        self.intervals.push(Interval { run, start: now, end: NEVER, expiry: NEVER });
     }
 
     /// Stops taking samples. The run is over unless it resumes within `grace`.
-    pub(super) fn pause(&mut self, grace: Duration) {
-        if let Some(last) = self.stretches.last_mut().filter(|last| last.end == NEVER) {
+    pub(crate) fn pause(&mut self, grace: Duration) {
+        if let Some(last) = self.intervals.last_mut().filter(|last| last.end == NEVER) {
             last.end = Timestamp::now();
             last.expiry = last.end.plus(grace);
         }
     }
 
     /// The run that is taking samples now.
-    pub(super) fn current(&self) -> Option<EventId> {
-        self.stretches.last().filter(|last| last.end == NEVER).map(|last| last.run)
+    pub(crate) fn current(&self) -> Option<EventId> {
+        self.intervals.last().filter(|last| last.end == NEVER).map(|last| last.run)
     }
 
-    pub(super) fn at(&self, time: Timestamp) -> Option<EventId> {
-        let stretch = self.stretches.iter().rfind(|stretch| stretch.start <= time)?;
-        (time <= stretch.end).then_some(stretch.run)
+    pub(crate) fn at(&self, time: Timestamp) -> Option<EventId> {
+        let interval = self.intervals.iter().rfind(|interval| interval.start <= time)?;
+        (time <= interval.end).then_some(interval.run)
     }
 
-    pub(super) fn is_over(&self, run: EventId, now: Timestamp) -> bool {
-        self.stretches.iter().all(|stretch| stretch.run != run || stretch.expiry < now)
+    pub(crate) fn is_over(&self, run: EventId, now: Timestamp) -> bool {
+        self.intervals.iter().all(|interval| interval.run != run || interval.expiry < now)
     }
 
-    pub(super) fn forget_before(&mut self, time: Timestamp) {
-        self.stretches.retain(|stretch| stretch.expiry >= time);
+    pub(crate) fn forget_before(&mut self, time: Timestamp) {
+        self.intervals.retain(|interval| interval.expiry >= time);
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.stretches.is_empty()
+    pub(crate) fn is_empty(&self) -> bool {
+        self.intervals.is_empty()
     }
 }

@@ -1,0 +1,118 @@
+//! An error as it was captured, and the event that it becomes.
+
+use crate::client::enrich::{add_host_contexts, common_part};
+use crate::client::route::Client;
+use crate::client::snapshot::ContextSnapshot;
+use crate::context::{Fields, Report, Role, Roles, SourceLocation};
+use crate::grouping;
+use crate::protocol::{Event, EventId, Level, Map, Mechanism, Timestamp, Value};
+use crate::sys::host;
+
+/// What the logging call said.
+pub(crate) struct CapturedError {
+    pub(crate) id: EventId,
+    timestamp: Timestamp,
+    thread: (u32, Option<String>),
+    pub(crate) level: Level,
+    pub(crate) mechanism: Mechanism,
+    pub(crate) location: SourceLocation,
+    /// The event's fields, less the one that became the report.
+    pub(crate) fields: Fields,
+    pub(crate) report: Report,
+}
+
+impl CapturedError {
+    /// An error that happens now, on this thread. It gets its id from its project.
+    pub(crate) fn new(
+        level: Level,
+        mechanism: Mechanism,
+        location: SourceLocation,
+        fields: Fields,
+        report: Report,
+    ) -> Self {
+        let thread = (host::thread_id(), std::thread::current().name().map(str::to_owned));
+        Self {
+            id: EventId::NIL,
+            timestamp: Timestamp::now(),
+            thread,
+            level,
+            mechanism,
+            location,
+            fields,
+            report,
+        }
+    }
+
+    pub(crate) fn message(&self) -> Option<&str> {
+        self.fields.text(Role::Message)
+    }
+
+    fn fingerprint(&self) -> Vec<String> {
+        let text =
+            self.fields.get(Role::Fingerprint).map(|field| field.to_text()).unwrap_or_default();
+        let parts =
+            text.split(',').map(str::trim).filter(|part| !part.is_empty()).map(str::to_owned);
+        Some(parts.collect::<Vec<_>>())
+            .filter(|parts| !parts.is_empty())
+            .unwrap_or_else(|| vec![grouping::DEFAULT.to_owned()])
+    }
+
+    /// Equal for the errors that will be one issue.
+    pub(crate) fn issue(&self) -> u64 {
+        grouping::issue(
+            &self.fingerprint(),
+            &self.location.target,
+            self.message(),
+            &self.report.exceptions,
+        )
+    }
+
+    pub(crate) fn into_event(self, client: &Client, snapshot: ContextSnapshot) -> Event {
+        let scope = snapshot.scope.as_deref();
+        let mut common = common_part(client, self.id, &snapshot.router_scope, scope);
+        add_host_contexts(&mut common.contexts);
+        let SourceLocation { target, module, file, line } = &self.location;
+        let callsite = [
+            ("module", module.as_deref().into()),
+            ("file", file.as_deref().into()),
+            ("line", Value::from(*line)),
+        ];
+        common.contexts.insert(
+            "callsite".into(),
+            callsite.into_iter().filter(|(_, value)| *value != Value::Null).collect(),
+        );
+
+        let mut extra = Map::new();
+        let innermost_first: Vec<_> =
+            self.fields.iter().chain(snapshot.span_fields.iter()).collect();
+        for field in innermost_first.into_iter().rev() {
+            if field.role == Role::Tag {
+                common.tags.insert(field.key().to_owned(), field.to_text());
+            } else if Roles::DATA.has(field.role) {
+                extra.insert(field.name().to_owned(), field.value());
+            }
+        }
+        let own_segment =
+            snapshot.segment.as_ref().filter(|segment| segment.client.group == client.group);
+        Event {
+            common,
+            timestamp: self.timestamp,
+            level: self.level,
+            logger: target.to_string(),
+            message: self.fields.get(Role::Message).map(|field| field.to_text()),
+            transaction: own_segment.map(|segment| segment.scrubbed_name()),
+            fingerprint: self.fingerprint(),
+            exceptions: self.report.exceptions,
+            extra,
+            breadcrumbs: snapshot.breadcrumbs.to_breadcrumbs(client.settings.max_breadcrumbs),
+            flags: scope.map(|scope| scope.flags.clone()).unwrap_or_default(),
+            attachments: snapshot.attachments,
+            mechanism: self.mechanism,
+            position: snapshot.position,
+            thread: self.thread,
+            stack: Vec::new(),
+            cause_stack: Vec::new(),
+            images: Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! A root span and everything below it, across threads and projects.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use super::parent::TraceParent;
+use super::sampling::new_sample_rand;
+use crate::client::buffers::{Buffers, HeldTransaction};
+use crate::client::route::Client;
+use crate::config::options::SessionMode;
+use crate::context::{ContextStore, Fields, Report};
+use crate::protocol::{Health, SpanId, Timestamp, TraceId, TracePosition};
+use crate::sys::lock;
+
+/// How many errors a request remembers, in order to know them when they pass up.
+const MAX_REPORTED: usize = 8;
+/// How many of its transactions may wait for a request to end.
+const MAX_HELD: usize = 64;
+
+pub(crate) struct Request {
+    pub(crate) store: ContextStore,
+    /// The trace that it begins, unless it continues one.
+    pub(crate) own_trace: (TraceId, f64),
+    /// The `sentry.trace` and `sentry.baggage` fields of a root span that no route wants.
+    pub(crate) incoming: OnceLock<Fields>,
+    has_segment: AtomicBool,
+    is_served: AtomicBool,
+    has_server_layer: AtomicBool,
+    /// Whether `notes` is worth locking when the request ends.
+    has_notes: AtomicBool,
+    notes: Mutex<Notes>,
+}
+
+#[derive(Default)]
+struct Notes {
+    /// The projects that count this request as a session, and how it has gone for each.
+    sessions: Vec<(Arc<Client>, Health)>,
+    started: Option<Timestamp>,
+    reported: Vec<Reported>,
+    /// The transactions that wait for its end.
+    held: Vec<(Arc<Buffers>, SpanId)>,
+}
+
+struct Reported {
+    destination: u64,
+    message: String,
+    /// The spans that it has yet to pass up through.
+    above: Vec<u64>,
+}
+
+impl Request {
+    pub(crate) fn new(store: ContextStore) -> Self {
+        Self {
+            store,
+            own_trace: (TraceId::random(), new_sample_rand()),
+            incoming: OnceLock::new(),
+            has_server_layer: false.into(),
+            has_segment: false.into(),
+            is_served: false.into(),
+            has_notes: false.into(),
+            notes: Mutex::default(),
+        }
+    }
+
+    /// Notes that a server's middleware opened it, so it is short and is answered once.
+    pub(crate) fn mark_served(&self) {
+        self.is_served.store(true, Ordering::Relaxed);
+    }
+
+    /// Returns whether this is the first `ServerLayer` to serve it.
+    pub(crate) fn claim_for_server_layer(&self) -> bool {
+        self.mark_served();
+        !self.has_server_layer.swap(true, Ordering::Relaxed)
+    }
+
+    pub(crate) fn continue_trace(&self, fields: Fields) {
+        let _ = self.incoming.set(fields);
+    }
+
+    #[inline]
+    pub(crate) fn is_served(&self) -> bool {
+        self.is_served.load(Ordering::Relaxed)
+    }
+
+    /// The trace for a segment with none above it. A root that no route wants may live for days,
+    /// so unless it is a served request each later segment is sampled by itself.
+    pub(crate) fn trace_for_segment(&self) -> (TraceId, f64) {
+        let is_first = !self.has_segment.swap(true, Ordering::Relaxed);
+        if is_first || self.is_served() {
+            self.own_trace
+        } else {
+            (TraceId::random(), new_sample_rand())
+        }
+    }
+
+    /// Where in the trace a record lies that has no wanted span around it.
+    pub(crate) fn position(&self, client: &Client) -> TracePosition {
+        let remote = self.incoming.get().and_then(|fields| TraceParent::remote(client, fields));
+        let TraceParent { trace_id, parent_id, .. } =
+            remote.unwrap_or(TraceParent::new(self.own_trace));
+        TracePosition { trace_id, span_id: SpanId::random(), parent_id }
+    }
+
+    /// Has a finished transaction wait until this request ends.
+    pub(crate) fn hold(
+        &self,
+        buffers: &Arc<Buffers>,
+        root_id: SpanId,
+        transaction: HeldTransaction,
+    ) {
+        buffers.held.update(root_id, || transaction, |_| false);
+        let held = &mut self.notes().held;
+        held.push((buffers.clone(), root_id));
+        if let Some((buffers, oldest)) = (held.len() > MAX_HELD).then(|| held.remove(0)) {
+            buffers.held.release(&oldest);
+        }
+    }
+
+    fn notes(&self) -> std::sync::MutexGuard<'_, Notes> {
+        self.has_notes.store(true, Ordering::Relaxed);
+        lock(&self.notes)
+    }
+
+    /// Notes that `client`'s project took part, and that it went at best as well as `health`.
+    #[inline]
+    pub(crate) fn note_session(&self, client: &Arc<Client>, health: Health) {
+        if client.session_release(SessionMode::Request).is_none() {
+            return;
+        }
+        let mut notes = self.notes();
+        notes.started.get_or_insert_with(Timestamp::now);
+        let is_same = |other: &Client| {
+            other.destination.is_same(&client.destination)
+                && other.settings.release == client.settings.release
+        };
+        match notes.sessions.iter_mut().find(|(other, _)| is_same(other)) {
+            Some((_, so_far)) => *so_far = health.max(*so_far),
+            None => notes.sessions.push((client.clone(), health)),
+        }
+    }
+
+    /// Notes an error that was raised in `span`, and tells whether the project already has it from
+    /// a span below.
+    pub(crate) fn is_passing_up(
+        &self,
+        client: &Client,
+        report: &Report,
+        span: u64,
+        above: Vec<u64>,
+    ) -> bool {
+        let Some(outermost) = report.exceptions.last() else { return false };
+        let destination = client.destination.identity();
+        let reported = &mut self.notes().reported;
+        let earlier = reported.iter().position(|earlier| {
+            earlier.destination == destination
+                && earlier.above.contains(&span)
+                && report
+                    .exceptions
+                    .iter()
+                    .any(|error| is_or_wraps(&error.message, &earlier.message))
+        });
+        if let Some(index) = earlier.or((reported.len() == MAX_REPORTED).then_some(0)) {
+            reported.remove(index);
+        }
+        if !outermost.message.is_empty() {
+            reported.push(Reported { destination, message: outermost.message.clone(), above });
+        }
+        earlier.is_some()
+    }
+
+    /// Counts its sessions and frees what it holds.
+    pub(crate) fn end(&self) {
+        self.store.clear();
+        if self.has_notes.load(Ordering::Relaxed) {
+            let notes = std::mem::take(&mut *lock(&self.notes));
+            notes.held.iter().for_each(|(buffers, root_id)| buffers.held.release(root_id));
+            for (client, health) in notes.sessions {
+                if let Some((release, started)) =
+                    client.session_release(SessionMode::Request).zip(notes.started)
+                {
+                    client.buffers.sessions.count_request(&release, started, health);
+                }
+            }
+        }
+    }
+}
+
+/// Whether the text `outer` is that of the error `inner`, or of one that wraps it in the usual ways:
+/// `context: inner` from `Display`, and `Variant(inner)` from `Debug`.
+pub(crate) fn is_or_wraps(outer: &str, inner: &str) -> bool {
+    let before = outer.strip_suffix(inner);
+    let in_variant = outer.strip_suffix(')').and_then(|outer| outer.strip_suffix(inner));
+    let is_name = |name: &str| name.chars().all(char::is_alphanumeric);
+    before.is_some_and(|before| before.is_empty() || before.ends_with(": "))
+        || in_variant.and_then(|before| before.strip_suffix('(')).is_some_and(is_name)
+}

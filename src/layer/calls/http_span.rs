@@ -1,0 +1,262 @@
+//! The span of a request that our own middleware serves or makes, whatever the framework.
+//!
+//! No filter of the subscriber may hide it, or requests would mix. So it is made without `tracing`'s
+//! macros, which would ask, and what it reports goes to our layers alone.
+
+use std::panic::Location;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tracing::field::Value as FieldValue;
+use tracing::{Dispatch, Event, Level, Metadata, Span};
+use tracing_core::callsite::DefaultCallsite;
+use tracing_core::{Callsite, Kind};
+
+use super::headers::TraceHeaders;
+use crate::config::hooks::Hint;
+use crate::context::conventions::{GRPC_STATUS, HTTP_STATUS};
+use crate::context::{Fields, HttpRequest, Key, Role};
+use crate::layer::records::context::RecordContext;
+use crate::layer::records::events;
+use crate::layer::records::middleware::FailedRequest;
+use crate::layer::state::last_failure::{self, LastFailure};
+use crate::layer::state::layer_state::LayerState;
+use crate::layer::state::open_span::OpenSpan;
+use crate::layer::state::prefilled::Prefilled;
+use crate::layer::state::thread_cache::{self, ThreadCache};
+use crate::layer::subscriber::lookup::for_each_layer;
+use crate::protocol::{Breadcrumb, ResponseStatus, SpanStatus};
+use crate::router::targets::{OUTGOING_REQUEST, SERVED_REQUEST, TOWER};
+use crate::sys::lock;
+use crate::sys::thread::is_muted;
+
+macro_rules! callsite {
+    ($static:ident, $name:expr, $level:ident, $kind:ident, $fields:expr) => {
+        static $static: DefaultCallsite = {
+            static METADATA: Metadata<'static> = tracing_core::metadata! {
+                name: $name, target: TOWER, level: Level::$level, fields: $fields,
+                callsite: &$static, kind: Kind::$kind,
+            };
+            DefaultCallsite::new(&METADATA)
+        };
+    };
+}
+
+/// They start empty, and are there for a handler to record on `Span::current()`.
+const FIELDS: &[&str] = &["sentry.name", "sentry.source", "sentry.op", "sentry.status"];
+
+callsite!(SERVED, SERVED_REQUEST, INFO, SPAN, FIELDS);
+// A choice of route, and above all `off`, must hold under a `filter` that hides `info`.
+callsite!(SERVED_BY_ROUTE, SERVED_REQUEST, ERROR, SPAN, FIELDS);
+callsite!(OUTGOING, OUTGOING_REQUEST, INFO, SPAN, FIELDS);
+callsite!(FAILURE, "failure", ERROR, EVENT, &["message", HTTP_STATUS, GRPC_STATUS]);
+
+/// A request as a server's middleware sees it.
+pub(crate) struct IncomingRequest<'a> {
+    pub(crate) method: &'a str,
+    pub(crate) path: &'a str,
+    /// The pattern that the framework's router matched.
+    pub(crate) pattern: Option<&'a str>,
+    pub(crate) route: Option<&'a str>,
+    pub(crate) trace: TraceHeaders,
+    pub(crate) head: HttpRequest,
+}
+
+/// It ends when it is dropped, with the status that was set last.
+pub(crate) struct HttpSpan {
+    span: Span,
+    outgoing: Option<Box<Outgoing>>,
+    /// How it ended, if there was no response.
+    pub(crate) interruption: SpanStatus,
+    pub(crate) http_status: Option<u16>,
+    pub(crate) grpc_status: Option<ResponseStatus>,
+    /// Whether the response is gRPC, whose HTTP status says nothing.
+    pub(crate) awaits_grpc_status: bool,
+}
+
+struct Outgoing {
+    method: String,
+    url: String,
+    caller: &'static Location<'static>,
+}
+
+impl HttpSpan {
+    pub(crate) fn serve(request: IncomingRequest<'_>) -> Self {
+        let IncomingRequest { method, path, pattern, route, trace, head } = request;
+        let source = if pattern.is_some() { "route" } else { "url" };
+        let mut fields = named_fields(method, pattern.unwrap_or(path), source, "http.server");
+        fields.push_text(&Key::new(Role::Trace, "sentry.trace"), trace.sentry_trace());
+        fields.push_text(&Key::new(Role::Baggage, "sentry.baggage"), trace.baggage());
+        let callsite = if route.is_some() { &SERVED_BY_ROUTE } else { &SERVED };
+        let (route, request) = (route.map(str::to_owned), Some(Arc::new(head)));
+        Self::open(callsite, Prefilled { fields, route, request, ..Prefilled::default() }, None)
+    }
+
+    /// `caller` is where the client was set up, which tells whether it is an isolated crate's.
+    pub(crate) fn call(method: &str, url: String, caller: &'static Location<'static>) -> Self {
+        let fields = named_fields(method, &url, "url", "http.client");
+        let values = Prefilled { fields, caller: Some(caller), ..Prefilled::default() };
+        let outgoing = Outgoing { method: method.to_owned(), url, caller };
+        Self::open(&OUTGOING, values, Some(Box::new(outgoing)))
+    }
+
+    fn open(
+        callsite: &'static DefaultCallsite,
+        values: Prefilled,
+        outgoing: Option<Box<Outgoing>>,
+    ) -> Self {
+        let (dispatch, mut has_layer) = (tracing::dispatcher::get_default(Dispatch::clone), false);
+        for_each_layer(&dispatch, |_| has_layer = true);
+        let mut span = Span::none();
+        if has_layer
+            && !is_muted()
+            && tracing::level_filters::LevelFilter::current() >= Level::ERROR
+        {
+            callsite.interest();
+            let (metadata, values) = (callsite.metadata(), Rc::new(values));
+            let empty = metadata.fields().value_set(&[]);
+            let open = || values.offer(|| Span::new_with(metadata, &empty, &dispatch));
+            // Other layers' own filters get their say, unless one of them hides it from ours.
+            dispatch.enabled(metadata);
+            span = open();
+            if !values.is_read.get() {
+                span = open();
+            }
+        }
+        let interruption = SpanStatus::Cancelled;
+        Self {
+            span,
+            outgoing,
+            interruption,
+            http_status: None,
+            grpc_status: None,
+            awaits_grpc_status: false,
+        }
+    }
+
+    pub(crate) fn span(&self) -> &Span {
+        &self.span
+    }
+
+    pub(crate) fn is_outgoing(&self) -> bool {
+        self.outgoing.is_some()
+    }
+
+    fn response(&self) -> Option<ResponseStatus> {
+        let http = self.http_status.filter(|_| !self.awaits_grpc_status);
+        self.grpc_status.or(http.map(ResponseStatus::Http))
+    }
+
+    fn end(&self, layer: &LayerState, cache: &mut ThreadCache, span: &Arc<OpenSpan>) {
+        let mut fields = Fields::default();
+        let status = self.response().map_or(self.interruption, ResponseStatus::span_status);
+        fields.push_text(&Key::new(Role::Status, "sentry.status"), status.name());
+        if let Some(code) = self.http_status {
+            fields.push_integer(&Key::new(Role::Data, HTTP_STATUS), code.into());
+        }
+        if let Some(ResponseStatus::Grpc(code)) = self.grpc_status {
+            fields.push_integer(&Key::new(Role::Data, GRPC_STATUS), code.into());
+        }
+        lock(&span.data).fields.update(&fields);
+
+        let context = RecordContext::new(layer, &cache.view, Some(span));
+        match (&self.outgoing, self.response()) {
+            (Some(outgoing), _) => _ = self.add_breadcrumb(context, outgoing),
+            (None, Some(response)) if context.routing.may_be_failure(response) => {
+                last_failure::note(context.router, LastFailure::Answered(response.as_http()));
+                report_failure(layer, cache, span, response);
+            }
+            (None, None) if status == SpanStatus::InternalError => {
+                FailedRequest::at(context, false).fail_transactions(status);
+            }
+            (None, _) => {}
+        }
+    }
+
+    fn add_breadcrumb(&self, context: RecordContext<'_>, outgoing: &Outgoing) -> Option<()> {
+        let client = context.routing.client(context.route_of_client(outgoing.caller)?)?;
+        let mut crumb = Breadcrumb::new("http", "");
+        crumb.set_kind("http");
+        if self.response().is_none_or(|response| response.as_http() >= 400) {
+            crumb.set_level(Level::WARN.into());
+        }
+        let data = crumb.data_mut();
+        data.insert("method".to_owned(), outgoing.method.as_str().into());
+        data.insert("url".to_owned(), outgoing.url.as_str().into());
+        data.extend(
+            self.http_status.map(|code| ("status_code".to_owned(), u32::from(code).into())),
+        );
+        if let Some(ResponseStatus::Grpc(code)) = self.grpc_status {
+            data.insert(GRPC_STATUS.to_owned(), u32::from(code).into());
+        }
+        let hint = Hint { route: &client.name, error: None, metadata: None };
+        client.add_breadcrumb(
+            context.breadcrumb_store(),
+            crumb,
+            &hint,
+            context.routing.max_breadcrumbs,
+        );
+        Some(())
+    }
+}
+
+impl Drop for HttpSpan {
+    fn drop(&mut self) {
+        self.span.with_subscriber(|(id, dispatch)| {
+            for_each_layer(dispatch, |layer| {
+                let Some(span) = layer.spans.get().get(id) else { return };
+                thread_cache::with(layer, |cache| self.end(layer, cache, &span));
+            });
+        });
+    }
+}
+
+fn named_fields(method: &str, path: &str, source: &str, op: &str) -> Fields {
+    use std::fmt::Write;
+    let mut fields = Fields::with_capacity(320);
+    fields.push_written(&Key::new(Role::Name, "sentry.name"), |out| {
+        [method, " ", path].into_iter().for_each(|piece| _ = out.write_str(piece));
+    });
+    fields.push_text(&Key::new(Role::NameSource, "sentry.source"), source);
+    fields.push_text(&Key::new(Role::Op, "sentry.op"), op);
+    fields.push_text(&Key::new(Role::Data, "http.request.method"), method);
+    fields
+}
+
+/// Takes the way of any middleware's error, but no other layer sees it.
+fn report_failure(
+    layer: &LayerState,
+    cache: &mut ThreadCache,
+    span: &Arc<OpenSpan>,
+    response: ResponseStatus,
+) {
+    let endpoint = {
+        let fields = &lock(&span.data).fields;
+        let name = fields.text(Role::Name).unwrap_or_default();
+        // A raw path may hold a secret, and is in the event's `request` if that may show it.
+        match fields.text(Role::NameSource) {
+            Some("url") => format!("{} request", name.split(' ').next().unwrap_or_default()),
+            _ => name.to_owned(),
+        }
+    };
+    let message = format!("{endpoint} answered {response}");
+    let (metadata, names) = (FAILURE.metadata(), FAILURE.metadata().fields());
+    let (name, code) = match response {
+        ResponseStatus::Http(code) => (HTTP_STATUS, code),
+        ResponseStatus::Grpc(code) => (GRPC_STATUS, code),
+    };
+    if let Some((text, status)) = names.field("message").zip(names.field(name)) {
+        let values: [(_, Option<&dyn FieldValue>); 2] =
+            [(&text, Some(&message)), (&status, Some(&code))];
+        let (context, plan) = (
+            RecordContext::new(layer, &cache.view, Some(span)),
+            cache.plans.get(&cache.view.0, metadata),
+        );
+        events::handle(
+            context,
+            &Event::new(metadata, &names.value_set(&values)),
+            plan,
+            &mut cache.scratch,
+        );
+    }
+}

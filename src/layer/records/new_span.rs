@@ -1,0 +1,352 @@
+//! Gives a new span its route, and its place in a request and a trace.
+
+use std::sync::{Arc, Mutex};
+
+use tracing::Subscriber;
+use tracing::span::{Attributes, Id, Record};
+use tracing_subscriber::layer::Context;
+use tracing_subscriber::registry::LookupSpan;
+
+use super::context::{RecordContext, RouteOverride};
+use super::spans::act_on;
+use super::visitor::{FieldVisitor, RouteName};
+use crate::client::Client;
+use crate::client::profiles::Profiler;
+use crate::client::traces::{Parent, Request, Segment, SegmentStart, name_of};
+use crate::config::{Filter, SpanMatch};
+use crate::context::{Fields, Role, Roles};
+use crate::layer::state::callsite::{CallsitePlan, Source};
+use crate::layer::state::last_failure;
+use crate::layer::state::layer_state::LayerState;
+use crate::layer::state::open_span::{Depth, OpenSpan, Progress, SpanKind};
+use crate::layer::state::prefilled::Prefilled;
+use crate::layer::state::request_history::Handler;
+use crate::layer::state::thread_cache::ThreadCache;
+use crate::protocol::{Category, Reason, SpanId};
+use crate::router::filters::Wants;
+use crate::router::targets::is_served_request;
+use crate::sys::host;
+use crate::sys::thread::shielded;
+
+#[inline]
+pub(crate) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
+    layer: &LayerState,
+    cache: &mut ThreadCache,
+    attributes: &Attributes<'_>,
+    id: &Id,
+    ctx: &Context<'_, S>,
+) {
+    let (routing, spans) = (&*cache.view.0, layer.spans.get());
+    let plan = cache.plans.get(routing, attributes.metadata());
+    let prefilled = plan.source.is_prefilled().then(Prefilled::pending).flatten();
+    let spare = cache.recent.spare.take();
+    let named_parent = (attributes.parent(), attributes.is_contextual());
+    let parent =
+        cache.recent.parent((layer.spans.get(), layer.number), ctx, named_parent, Some(id));
+    if plan.matched.is_followed() || parent.is_some() {
+        let context = RecordContext::new(layer, &cache.view, parent);
+        let new_span = NewSpan { context, plan, attributes, prefilled: prefilled.as_deref() };
+        let span = new_span.open(id, &mut cache.scratch, spare);
+        spans.insert(id, span.clone());
+        cache.recent.remember(id, span);
+    }
+}
+
+struct NewSpan<'a> {
+    /// That of its parent.
+    context: RecordContext<'a>,
+
+    plan: &'a CallsitePlan,
+    attributes: &'a Attributes<'a>,
+    prefilled: Option<&'a Prefilled>,
+}
+
+impl NewSpan<'_> {
+    #[inline]
+    fn open(&self, id: &Id, fields: &mut Fields, spare: Option<Arc<OpenSpan>>) -> Arc<OpenSpan> {
+        let Self { context, plan, attributes, .. } = *self;
+        let (metadata, parent) = (attributes.metadata(), context.span);
+        let own_override = self.own_override();
+        let route_override = own_override.or_else(|| context.route_override(None));
+        let home = || match self.prefilled.and_then(|values| values.caller) {
+            Some(caller) => context.route_of_client(caller),
+            None => plan.matched.home,
+        };
+        let route = context.route(route_override, || None, home);
+        let wants =
+            route.map_or(Wants::default(), |route| context.wants(route, &plan.matched, metadata));
+        let route_ref = |index| context.route_ref(index);
+        // A span that its route would not see leaves `inherit` as it was.
+        let sets_route = wants.has(Wants::SEEN) || route_override.is_some();
+        let mut span = OpenSpan {
+            id: id.into_u64(),
+            metadata,
+            parent: parent.inspect(|parent| parent.adopt_child()).cloned(),
+            request: parent.and_then(|parent| parent.request.clone()),
+            segment: parent.and_then(|parent| parent.segment.clone()),
+            route: match sets_route {
+                true => route.map(route_ref),
+                false => parent.and_then(|parent| parent.route.clone()),
+            },
+            is_overridden: route_override.is_some(),
+            forced: parent.and_then(|parent| parent.forced),
+            kind: SpanKind::Hidden,
+            depth: Depth::Inner,
+            starts_request: false,
+            is_middleware: plan.matched.is_middleware,
+            may_be_request: plan.may_be_request,
+            may_check_in: plan.roles.has(Role::Monitor),
+            ids: parent.and_then(|parent| parent.ids),
+            start: None,
+            thread: host::thread_id(),
+            matches: span_matches(&context.routing.span_filters, attributes),
+            progress: Progress::new(),
+            data: Mutex::default(),
+        };
+
+        let client =
+            route.filter(|_| wants.has(Wants::SEEN)).and_then(|it| context.routing.client(it));
+        self.read_fields(client, route, fields);
+        let joins_request = self.join_request(&mut span, fields, client.is_some());
+        span.depth = self.depth(&span);
+        let replaced = (joins_request && plan.source == Source::ServedRequest)
+            .then(|| self.replaced())
+            .flatten();
+        match client {
+            Some(client) => {
+                let is_timed = wants.has(Wants::SPAN);
+                join_trace(
+                    &mut span,
+                    client,
+                    fields,
+                    is_timed,
+                    replaced,
+                    context.router.profiler(),
+                );
+            }
+            None => pass_on_trace(&mut span, fields),
+        }
+        if let Some(replaced) = replaced.filter(|_| client.is_some() || own_override.is_some()) {
+            replaced.give_way_to(span.segment.as_ref().filter(|_| client.is_some()));
+        }
+
+        let span = span.settle(fields, spare);
+        let has_own_route = plan.matched.has_own_route && !plan.matched.is_middleware;
+        if own_override.is_some() || has_own_route && plan.matched.is_followed() {
+            let segment = span.segment.clone().filter(|_| span.kind == SpanKind::Root);
+            span.note_as_handler(|| Handler { route: route.map(route_ref), metadata, segment });
+        }
+        let context = context.inside(&span);
+        if let Some(head) = self.prefilled.and_then(|values| values.request.as_ref())
+            && (client.is_some() || route.is_none() && route_override.is_none())
+        {
+            context
+                .with_scope(|store| store.edit(span.group(), |it| it.request = Some(head.clone())));
+        }
+        client.inspect(|client| act_on(context, client, fields));
+        span
+    }
+
+    /// What its own `sentry.route` chooses.
+    #[inline]
+    fn own_override(&self) -> Option<RouteOverride> {
+        let mut named = RouteName::default();
+        // A span that exists only for another layer's sake must not change where data goes.
+        if self.plan.roles.has(Role::Route) && self.plan.matched.is_possible {
+            self.attributes.record(&mut named);
+        }
+        let name = named.0.as_deref().or(self.prefilled.and_then(|it| it.route.as_deref()));
+        let route_override = self.context.override_by_name(name?)?;
+        if route_override != RouteOverride::Off {
+            self.context.router.expect_overrides();
+        }
+        Some(route_override)
+    }
+
+    /// A span that no route wants is read only if it may describe a request or begin one.
+    #[inline]
+    fn read_fields(&self, client: Option<&Arc<Client>>, route: Option<usize>, fields: &mut Fields) {
+        let plan = self.plan;
+        fields.clear();
+        let may_begin_request = plan.may_be_request || plan.roles.has_any(Roles::FORKING);
+        let scrubber = match client {
+            Some(client) => &client.scrubber,
+            None if plan.matched.marks_request && may_begin_request => {
+                &self.context.routing.scrubber
+            }
+            None => return,
+        };
+        let is_home = client.is_some() && plan.matched.home == route;
+        self.attributes.record(&mut FieldVisitor::new(fields, plan, scrubber, is_home));
+        self.prefilled.inspect(|values| fields.update(&values.fields));
+        client.inspect(|client| client.scrub_for_others(fields));
+    }
+
+    /// Begins a request if this span does. Returns whether it is further middleware of one instead.
+    #[inline]
+    fn join_request(&self, span: &mut OpenSpan, fields: &Fields, is_wanted: bool) -> bool {
+        let plan = self.plan;
+        let above = span.request.as_ref();
+        let is_at_top = self.context.span.is_some_and(|parent| parent.depth != Depth::Inner);
+        let joins = above.is_some_and(|request| match plan.source {
+            // A second `ServerLayer` span further down is a request of its own, made in-process.
+            Source::ServedRequest => {
+                let mut spans = self.spans_of_request();
+                spans.any(|it| it.may_be_request && it.starts_request)
+                    && (request.claim_for_server_layer() || is_at_top && self.is_in_server_layer())
+            }
+            _ => plan.opens_request && is_at_top && request.is_served(),
+        });
+        let begins = match above {
+            Some(_) => !joins && (plan.opens_request || forks(fields)),
+            None => is_wanted || plan.matched.marks_request,
+        };
+        if begins {
+            last_failure::forget();
+            let store = above.map(|request| request.store.fork()).unwrap_or_default();
+            let request = Request::new(store);
+            if plan.source == Source::ServedRequest {
+                request.claim_for_server_layer();
+            } else if plan.describes_request || plan.matched.is_middleware {
+                request.mark_served();
+            }
+            (span.request, span.starts_request) = (Some(Arc::new(request)), true);
+        }
+        joins
+    }
+
+    /// The spans above it, up to the one that began their request.
+    fn spans_of_request(&self) -> impl Iterator<Item = &OpenSpan> {
+        let first = self.context.span.map(|parent| &**parent);
+        std::iter::successors(first, |span| span.parent.as_deref().filter(|_| !span.starts_request))
+    }
+
+    fn is_in_server_layer(&self) -> bool {
+        self.spans_of_request().any(|span| is_served_request(span.metadata))
+    }
+
+    /// The transaction that outer middleware began for the request that `ServerLayer` now serves.
+    fn replaced(&self) -> Option<&Segment> {
+        let root =
+            self.spans_of_request().find(|it| it.may_be_request && it.kind == SpanKind::Root)?;
+        root.segment.as_deref()
+    }
+
+    #[inline]
+    fn depth(&self, span: &OpenSpan) -> Depth {
+        let (plan, matched) = (self.plan, &self.plan.matched);
+        let is_at_top = self.context.span.is_some_and(|parent| parent.depth != Depth::Inner);
+        let is_served = || span.request.as_ref().is_some_and(|request| request.is_served());
+        let is_like_middleware = plan.describes_request && !matched.has_own_route && is_served();
+        if span.starts_request {
+            Depth::Request
+        } else if is_at_top
+            && (matched.is_middleware || is_like_middleware || !plan.matched.is_followed())
+        {
+            Depth::Middleware
+        } else if plan.matched.is_followed() && (matched.is_middleware || plan.describes_request) {
+            Depth::Request
+        } else {
+            Depth::Inner
+        }
+    }
+}
+
+/// Whether these fields ask for a request and a transaction of their own.
+#[inline]
+fn forks(fields: &Fields) -> bool {
+    fields.roles().has(Role::Trace) || flag(fields, Role::Transaction) == Some(true)
+}
+
+#[inline]
+fn flag(fields: &Fields, role: Role) -> Option<bool> {
+    fields.get(role)?.as_bool()
+}
+
+fn span_matches(
+    filters: &[Arc<Filter>],
+    attributes: &Attributes<'_>,
+) -> Box<[(Arc<Filter>, SpanMatch)]> {
+    if filters.is_empty() {
+        return Box::default();
+    }
+    let matches = filters
+        .iter()
+        .filter_map(|filter| Some((filter.clone(), filter.match_span(attributes.metadata())?)));
+    matches
+        .inspect(|(_, found)| _ = shielded(|| found.record(&Record::new(attributes.values()))))
+        .collect()
+}
+
+/// Lets the spans below an unwanted one continue the trace that came with it.
+fn pass_on_trace(span: &mut OpenSpan, fields: &Fields) {
+    if let Some(request) = span.request.as_ref().filter(|_| fields.roles().has(Role::Trace)) {
+        request
+            .continue_trace(fields.filtered(|it| matches!(it.role, Role::Trace | Role::Baggage)));
+        if span.starts_request {
+            (span.segment, span.ids, span.forced) = (None, None, None);
+        }
+    }
+}
+
+/// Makes a wanted span a part of its parent's segment, or the root of a new one.
+#[inline]
+fn join_trace(
+    span: &mut OpenSpan,
+    client: &Arc<Client>,
+    fields: &Fields,
+    passes_span_filter: bool,
+    replaces: Option<&Segment>,
+    profiler: &Profiler,
+) {
+    let is_remote = fields.roles().has(Role::Trace);
+    let ignored = &client.settings.ignore_spans;
+    let is_timed = passes_span_filter && (ignored.is_empty() || !is_ignored(span, client, fields));
+    span.forced = flag(fields, Role::Sampled).or(span.forced.filter(|_| !is_remote));
+
+    if let Some(segment) = span.segment.as_ref().filter(|_| !forks(fields)) {
+        if !is_timed {
+            span.kind = SpanKind::Context;
+            return;
+        }
+        let continues = segment.takes_spans_of(client)
+            && span.forced.is_none_or(|forced| segment.sampled() == Some(forced))
+            && !(segment.is_untraced() && client.is_tracing());
+        if continues {
+            span.kind = SpanKind::Child;
+            span.ids = Some((SpanId::random(), span.ids.map(|(parent_id, _)| parent_id)));
+            span.start = segment.now();
+            return;
+        }
+    }
+
+    let Some(request) = span.request.clone() else { return };
+    let above = span.segment.take();
+    let parent = match &above {
+        _ if is_remote => Parent::Remote,
+        Some(segment) => {
+            let parent_id = span.parent.as_ref().and_then(|parent| parent.id_for_children());
+            Parent::Local(segment.current(), parent_id)
+        }
+        None => Parent::None,
+    };
+    let (metadata, forced, profiler) = (span.metadata, span.forced, Some(profiler));
+    let start =
+        SegmentStart { metadata, fields, parent, request, replaces, is_timed, forced, profiler };
+    let segment = Segment::start(client, start);
+    span.kind = SpanKind::Root;
+    span.ids = Some((segment.root_id, segment.parent_id));
+    span.start = segment.started();
+    // What a health check calls is no more wanted than the check.
+    span.forced = if segment.is_ignored() { Some(false) } else { span.forced };
+    span.segment = Some(Arc::new(segment));
+}
+
+/// Applies `ignore_spans`, and counts what it names.
+fn is_ignored(span: &OpenSpan, client: &Client, fields: &Fields) -> bool {
+    let is_ignored = client.settings.ignore_spans.matches(&name_of(span.metadata, fields.iter()));
+    if is_ignored && client.is_tracing() {
+        client.destination.count_dropped(Reason::Ignored, Category::Span, 1);
+    }
+    is_ignored
+}

@@ -1,0 +1,281 @@
+//! Our state for one open span.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Instant;
+
+use tracing::Metadata;
+use tracing::level_filters::LevelFilter;
+
+use super::request_history::{Handler, RequestHistory};
+use super::route_ref::RouteRef;
+use crate::client::Client;
+use crate::client::traces::{Request, Segment};
+use crate::config::{Filter, SpanMatch};
+use crate::context::{Fields, IsolationGroup};
+use crate::protocol::{CheckIn, Link, SpanId, Timestamp, TracePosition};
+use crate::router::routing::RouteKind;
+use crate::sys::lock;
+
+/// What a span is to Sentry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SpanKind {
+    /// It begins a segment.
+    Root,
+    /// It is a span in its parent's segment.
+    Child,
+    /// It is not timed, but gives its fields to the errors and logs inside it.
+    Context,
+    /// Its route does not want it. It only passes on what lies around it.
+    Hidden,
+}
+
+/// Where a span lies in its request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Depth {
+    /// It stands for the request, and keeps its [`Exchange`].
+    Request,
+    /// It lies between that span and the handler, and is passed over.
+    Middleware,
+    Inner,
+}
+
+pub(crate) struct OpenSpan {
+    pub(crate) id: u64,
+    pub(crate) metadata: &'static Metadata<'static>,
+    pub(crate) parent: Option<Arc<OpenSpan>>,
+    /// `None` if the spans here and above exist only for other layers.
+    pub(crate) request: Option<Arc<Request>>,
+    /// `None` if no span here or above is wanted.
+    pub(crate) segment: Option<Arc<Segment>>,
+    /// What `inherit` means in this span; `None` for no route at all.
+    pub(crate) route: Option<RouteRef>,
+    /// Whether a `sentry.route` field here or above chose `route`, which `None` then means `off`.
+    pub(crate) is_overridden: bool,
+    /// `sentry.sampled`, here or above.
+    pub(crate) forced: Option<bool>,
+    pub(crate) kind: SpanKind,
+    pub(crate) depth: Depth,
+    pub(crate) starts_request: bool,
+    pub(crate) is_middleware: bool,
+    pub(crate) may_be_request: bool,
+    /// Whether it has a `sentry.monitor` field, recorded yet or not.
+    pub(crate) may_check_in: bool,
+    /// Its own id and its parent's; those of the span above if it is not timed.
+    pub(crate) ids: Option<(SpanId, Option<SpanId>)>,
+    /// Set if it is timed and its segment is recording.
+    pub(crate) start: Option<Timestamp>,
+    pub(crate) thread: u32,
+    /// The span directives that are about it.
+    pub(crate) matches: Box<[(Arc<Filter>, SpanMatch)]>,
+    pub(crate) progress: Progress,
+    pub(crate) data: Mutex<SpanData>,
+}
+
+#[derive(Default)]
+pub(crate) struct Progress {
+    /// Counted only while the segment is recording.
+    open_children: AtomicU32,
+    /// When it was last left, if a child was open then; else 0.
+    left_at: AtomicU64,
+    has_failed: AtomicBool,
+    is_closed: AtomicBool,
+    /// A span made by a destructor during a panic did not itself fail.
+    began_in_panic: bool,
+}
+
+impl Progress {
+    #[inline]
+    pub(crate) fn new() -> Self {
+        Self { began_in_panic: std::thread::panicking(), ..Self::default() }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct SpanData {
+    pub(crate) fields: Fields,
+    pub(crate) links: Vec<Link>,
+    pub(crate) history: Option<Box<RequestHistory>>,
+    pub(crate) monitor: Option<Box<(CheckIn, Instant)>>,
+}
+
+impl OpenSpan {
+    /// Moves it to the heap with a copy of `fields`, into the memory of `spare` if there is one.
+    #[inline]
+    pub(crate) fn settle(mut self, fields: &Fields, spare: Option<Arc<Self>>) -> Arc<Self> {
+        if let Some(mut spare) = spare
+            && let Some(old) = Arc::get_mut(&mut spare)
+        {
+            std::mem::swap(&mut self.own_data().fields, &mut old.own_data().fields);
+            self.own_data().fields.copy_from(fields);
+            *old = self;
+            return spare;
+        }
+        self.own_data().fields.copy_from(fields);
+        Arc::new(self)
+    }
+
+    /// Gives up all that it keeps alive, so that it can be a spare.
+    #[inline]
+    pub(crate) fn let_go(&mut self, buffer: Option<Fields>) {
+        if let Some(buffer) = buffer {
+            self.own_data().fields = buffer;
+        }
+        (self.parent, self.request, self.segment, self.route, self.matches) = Default::default();
+    }
+
+    #[inline]
+    fn own_data(&mut self) -> &mut SpanData {
+        self.data.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// It and the spans above it, innermost first.
+    pub(crate) fn ancestors(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |span| span.parent.as_deref())
+    }
+
+    /// The client of the route that it began in, whether or not that is switched on now.
+    #[inline]
+    pub(crate) fn client(&self) -> Option<&Arc<Client>> {
+        let route = self.route.as_ref()?;
+        if let RouteKind::Sends(client) = &route.view.0.routes[route.index].kind {
+            Some(client)
+        } else {
+            None
+        }
+    }
+
+    pub(crate) fn group(&self) -> IsolationGroup {
+        self.client().map_or(IsolationGroup::SHARED, |client| client.group)
+    }
+
+    /// `work` runs under the span's lock.
+    pub(crate) fn with_history<T>(&self, work: impl FnOnce(&mut RequestHistory) -> T) -> T {
+        work(lock(&self.data).history.get_or_insert_default())
+    }
+
+    /// Notes a record that lies in this span, if that makes it one directly under the request.
+    #[inline]
+    pub(crate) fn note_handler(&self, handler: impl FnOnce() -> Handler) {
+        if self.depth != Depth::Inner
+            && let Some(owner) = self.ancestors().find(|span| span.depth == Depth::Request)
+        {
+            let handler = handler();
+            owner.with_history(|history| history.note_handler(handler));
+        }
+    }
+
+    /// Notes this span as the handler of the request above it.
+    #[inline]
+    pub(crate) fn note_as_handler(&self, handler: impl FnOnce() -> Handler) {
+        if let Some(parent) = self.parent.as_ref().filter(|_| !self.starts_request) {
+            parent.note_handler(handler);
+        }
+    }
+
+    /// The nearest span, from this one up, that its route wants.
+    pub(crate) fn visible(&self) -> Option<&Self> {
+        self.ancestors().find(|span| span.kind != SpanKind::Hidden)
+    }
+
+    pub(crate) fn position(&self) -> Option<TracePosition> {
+        let (span_id, parent_id) = self.ids?;
+        let segment = self.segment.as_ref()?.current();
+        let parent_id = if span_id == segment.root_id { segment.parent_id } else { parent_id };
+        Some(TracePosition { trace_id: segment.trace_id, span_id, parent_id })
+    }
+
+    /// The id that a span below it gives as its parent's. A root that is not timed is never sent.
+    #[inline]
+    pub(crate) fn id_for_children(&self) -> Option<SpanId> {
+        let (segment, (own, _)) = (self.segment.as_ref()?, self.ids?);
+        if segment.is_timed { Some(own) } else { segment.parent_id }
+    }
+
+    /// The level that this span and those above it enable under `filter`.
+    pub(crate) fn level_in_scope(&self, filter: &Arc<Filter>) -> LevelFilter {
+        let matches = self.ancestors().flat_map(|span| &span.matches);
+        // After a reload the same directives are another object.
+        let is_same = |other: &Arc<Filter>| {
+            Arc::ptr_eq(other, filter) || other.to_string() == filter.to_string()
+        };
+        matches
+            .filter(|(other, _)| is_same(other))
+            .map(|(_, found)| found.level())
+            .max()
+            .unwrap_or(LevelFilter::OFF)
+    }
+
+    #[inline]
+    fn is_recording(&self) -> bool {
+        self.segment.as_ref().is_some_and(|segment| segment.is_recording())
+    }
+
+    #[inline]
+    pub(crate) fn is_open(&self) -> bool {
+        !self.progress.is_closed.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn adopt_child(&self) {
+        if self.is_recording() {
+            self.progress.open_children.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// `tracing` keeps a span open until its children close, and does not tell us when its own
+    /// handle is dropped. So a span that is left while a child lives on ends at that moment,
+    /// unless it is entered again.
+    #[inline]
+    pub(crate) fn leave(&self) {
+        if std::thread::panicking() && !self.progress.began_in_panic {
+            self.fail();
+        }
+        if self.start.is_some() {
+            let has_children = self.progress.open_children.load(Relaxed) > 0;
+            let now =
+                self.segment.as_ref().filter(|_| has_children).and_then(|segment| segment.now());
+            self.progress.left_at.store(now.unwrap_or_default().0, Relaxed);
+        }
+    }
+
+    /// Marks it as failed, and the spans above it up to one that is timed.
+    pub(crate) fn fail(&self) {
+        for span in self.ancestors() {
+            span.progress.has_failed.store(true, Relaxed);
+            if matches!(span.kind, SpanKind::Root | SpanKind::Child) {
+                break;
+            }
+        }
+    }
+
+    /// Gives up its state. Also tells when it ended, if before now, and whether it failed.
+    #[inline]
+    pub(crate) fn close(&self) -> (SpanData, Option<Timestamp>, bool) {
+        let Progress { left_at, has_failed, is_closed, began_in_panic, .. } = &self.progress;
+        is_closed.store(true, Relaxed);
+        if let Some(parent) = self.parent.as_ref().filter(|parent| parent.is_recording()) {
+            parent.progress.open_children.fetch_sub(1, Relaxed);
+        }
+        let left_at = Some(Timestamp(left_at.load(Relaxed))).filter(|at| at.0 != 0);
+        // A span that had ended, and that a panicking child only kept open, has not failed.
+        let is_unwinding = std::thread::panicking() && !began_in_panic && left_at.is_none();
+        // Most spans are not sampled, and their state can simply go when they do.
+        let is_needed = self.start.is_some() || self.may_check_in || self.depth == Depth::Request;
+        let data =
+            if is_needed { std::mem::take(&mut *lock(&self.data)) } else { SpanData::default() };
+        (data, left_at, has_failed.load(Relaxed) || is_unwinding)
+    }
+}
+
+impl Drop for OpenSpan {
+    /// A thread's cache may hold the last link to a long chain, which must not recurse.
+    #[inline]
+    fn drop(&mut self) {
+        let mut parent = self.parent.take();
+        while let Some(mut last) = parent.and_then(Arc::into_inner) {
+            parent = last.parent.take();
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Finds our state for a span id.
+//!
+//! The registry's extensions are not used. Another layer may hold their lock while a `Debug` impl
+//! logs or panics, which would deadlock or poison us, and they cost several times as much.
+
+use std::sync::{Arc, Mutex};
+
+use tracing::Subscriber;
+use tracing::span::Id;
+use tracing_subscriber::layer::Context;
+use tracing_subscriber::registry::LookupSpan;
+
+use super::entered;
+use super::open_span::OpenSpan;
+use crate::context::Fields;
+use crate::sys::id_map::ByNumber;
+use crate::sys::lock;
+
+const SHARDS: usize = 32;
+const RECENT: usize = 16;
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Shard(Mutex<ByNumber<Arc<OpenSpan>>>);
+
+#[derive(Default)]
+pub(crate) struct OpenSpans([Shard; SHARDS]);
+
+impl OpenSpans {
+    /// The registry keeps the creating thread's number in these bits of an id, so threads get
+    /// shards of their own. Any other layout would be slower, and still right.
+    #[inline]
+    fn shard(&self, id: &Id) -> &Mutex<ByNumber<Arc<OpenSpan>>> {
+        &self.0[(id.into_u64() >> 38) as usize % SHARDS].0
+    }
+
+    #[inline]
+    pub(crate) fn insert(&self, id: &Id, span: Arc<OpenSpan>) {
+        let _replaced = lock(self.shard(id)).insert(id.into_u64(), span);
+    }
+
+    pub(crate) fn get(&self, id: &Id) -> Option<Arc<OpenSpan>> {
+        lock(self.shard(id)).get(&id.into_u64()).cloned()
+    }
+
+    #[inline]
+    pub(crate) fn remove(&self, id: &Id) -> Option<Arc<OpenSpan>> {
+        lock(self.shard(id)).remove(&id.into_u64())
+    }
+}
+
+/// The spans that one thread used last, which it can reach without a lock.
+#[derive(Default)]
+pub(crate) struct RecentSpans {
+    slots: [Option<Arc<OpenSpan>>; RECENT],
+    /// A closed span whose memory the next one takes over.
+    pub(crate) spare: Option<Arc<OpenSpan>>,
+}
+
+impl RecentSpans {
+    #[inline]
+    fn slot(&mut self, id: &Id) -> &mut Option<Arc<OpenSpan>> {
+        &mut self.slots[id.into_u64() as usize % RECENT]
+    }
+
+    #[inline]
+    pub(crate) fn get(&mut self, spans: &OpenSpans, id: &Id) -> Option<&Arc<OpenSpan>> {
+        let slot = self.slot(id);
+        // Ids are used again, so a span that another thread closed must not pass for a new one.
+        if !slot.as_ref().is_some_and(|span| span.id == id.into_u64() && span.is_open()) {
+            *slot = Some(spans.get(id)?);
+        }
+        slot.as_ref()
+    }
+
+    /// The span that a new record lies in: the one that it names, else the current one. A filter
+    /// that the user put around the layer hides spans, and then the nearest one in sight serves.
+    #[inline]
+    pub(crate) fn parent<S: Subscriber + for<'a> LookupSpan<'a>>(
+        &mut self,
+        (spans, layer): (&OpenSpans, u32),
+        ctx: &Context<'_, S>,
+        (named, is_contextual): (Option<&Id>, bool),
+        new_span: Option<&Id>,
+    ) -> Option<&Arc<OpenSpan>> {
+        let ask_registry = || ctx.current_span().id().cloned();
+        let mut id =
+            if is_contextual { entered::current(layer, ask_registry) } else { named.cloned() }?;
+        if self.get(spans, &id).is_none() {
+            if ctx.span(&id).is_some() {
+                return None;
+            }
+            id = match new_span {
+                Some(new_span) => ctx.span(new_span)?.parent()?.id(),
+                None => ctx.lookup_current().filter(|_| is_contextual)?.id(),
+            };
+        }
+        self.get(spans, &id)
+    }
+
+    #[inline]
+    pub(crate) fn remember(&mut self, id: &Id, span: Arc<OpenSpan>) {
+        *self.slot(id) = Some(span);
+    }
+
+    #[inline]
+    pub(crate) fn retire(&mut self, id: &Id, mut closed: Arc<OpenSpan>, buffer: Option<Fields>) {
+        self.slot(id).take_if(|span| span.id == id.into_u64());
+        if let Some(span) = Arc::get_mut(&mut closed) {
+            span.let_go(buffer);
+            self.spare = Some(closed);
+        }
+    }
+}

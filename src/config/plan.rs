@@ -14,7 +14,7 @@ use super::options::{Destination, Group, Options};
 use super::raw::{FALLBACK, RawConfig};
 use super::route::{Claim, Route};
 use super::table::{self, Table};
-use super::text::{quoted, unquote, variable};
+use super::text::quoted;
 use crate::sys::host::host;
 
 /// A configuration that has passed every check.
@@ -48,7 +48,8 @@ pub(crate) struct RoutePlan {
 
 impl Plan {
     pub(super) fn new(raw: RawConfig, hooks: &Hooks) -> Result<Self, ConfigError> {
-        let RawConfig { shared, mut routes, .. } = raw;
+        let RawConfig { mut shared, mut routes, .. } = raw;
+        let is_enabled = shared.remove("enabled").apply_to(RouteSettings::default())?.enabled;
         if let Some(assignment) = shared.first_of::<RouteSettings>() {
             let cause = "only a route has this; put it under `[routes.NAME]` or `[fallback]`";
             return Err(assignment.error(cause));
@@ -57,13 +58,20 @@ impl Plan {
         let defaults = Defaults::new(&shared, hooks)?;
 
         routes.sort_by_key(|(name, _)| name == FALLBACK);
-        let resolved: Vec<RoutePlan> = (routes.iter())
+        let mut resolved: Vec<RoutePlan> = (routes.iter())
             .map(|(name, route)| {
                 defaults.resolve(name, route).map_err(|error| error.in_route(name))
             })
             .collect::<Result<_, _>>()?;
         check_claims(&resolved)?;
         check_delivery(&resolved, &routes)?;
+        if !is_enabled {
+            // With no destination there is nothing that a consent switch could turn on again, and
+            // no spool is opened. `enabled` stops the spans that are open during a reload.
+            for route in &mut resolved {
+                (route.destination, route.enabled) = (Destination::Off, false);
+            }
+        }
         Ok(Self {
             fallback: resolved.iter().position(|route| route.name == FALLBACK),
             table: table_of(&resolved, &routes)?,
@@ -88,11 +96,7 @@ impl<'a> Defaults<'a> {
         let settings = Settings { server_name: host().name.clone(), ..Settings::default() };
         let mut settings = shared.apply_to(settings)?;
         let written_filter = Arc::clone(&settings.filter);
-        if settings.use_rust_log
-            && let Some(filter) = rust_log()?
-        {
-            settings.filter = filter;
-        }
+        follow_rust_log(&mut settings);
         let delivery = Arc::new(shared.apply_to(DeliverySettings::default())?);
         Ok(Self { settings: Arc::new(settings), delivery, hooks, written_filter })
     }
@@ -124,13 +128,11 @@ impl<'a> Defaults<'a> {
         let is_own = |name| options.last(name).is_some();
         let mut settings = overridden(&self.settings, options)?;
         if is_own("use_rust_log") {
-            if settings.use_rust_log
-                && let Some(filter) = rust_log()?
-            {
-                Arc::make_mut(&mut settings).filter = filter;
-            } else if !is_own("filter") {
-                Arc::make_mut(&mut settings).filter = Arc::clone(&self.written_filter);
+            let settings = Arc::make_mut(&mut settings);
+            if !is_own("filter") {
+                settings.filter = Arc::clone(&self.written_filter);
             }
+            follow_rust_log(settings);
         }
         Ok(RoutePlan {
             name: name.to_owned(),
@@ -149,12 +151,13 @@ impl<'a> Defaults<'a> {
     }
 }
 
-fn rust_log() -> Result<Option<Arc<Filter>>, ConfigError> {
-    let filter = variable("RUST_LOG").and_then(|text| {
-        let text = text.as_deref().map(unquote).filter(|text| !text.is_empty());
-        text.map(|text| Filter::parse(text).map(Arc::new)).transpose()
-    });
-    filter.map_err(|cause| ConfigError::new(cause).at(Some("RUST_LOG")))
+/// Replaces `filter` with `RUST_LOG`, if the settings ask for that.
+fn follow_rust_log(settings: &mut Settings) {
+    if settings.use_rust_log
+        && let Some(filter) = settings.filter.replaced_by_rust_log()
+    {
+        settings.filter = Arc::new(filter);
+    }
 }
 
 fn overridden<G: Group>(shared: &Arc<G>, own: &Options) -> Result<Arc<G>, ConfigError> {

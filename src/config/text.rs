@@ -32,6 +32,26 @@ pub(super) fn unquote(text: &str) -> &str {
         .map_or(text, trim)
 }
 
+/// Removes the comments that `docker --env-file` leaves in a value.
+///
+/// A comment runs to the end of its line, from a `#` that starts the text or follows a space. A `#`
+/// inside square brackets is kept, because there it is part of a span's name or fields.
+pub(super) fn without_comments(text: &str) -> String {
+    let (mut kept, mut depth, mut is_comment) = (String::new(), 0_usize, false);
+    for c in unquote(text).chars() {
+        match c {
+            '\n' | '\r' => is_comment = false,
+            _ if is_comment || kept.ends_with('\\') => {}
+            '#' => is_comment = depth == 0 && kept.chars().next_back().is_none_or(is_blank),
+            '[' => depth += 1,
+            ']' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        kept.extend((!is_comment).then_some(c));
+    }
+    trim(&kept).to_owned()
+}
+
 /// Hides whatever may be a DSN's key or a proxy's password, wherever it was put by mistake.
 pub(super) fn hide_secrets(text: &str) -> String {
     let text = match text.rsplit_once('@') {

@@ -1,5 +1,6 @@
 //! Configuration: its sources, what it forgives and refuses, filters and the route table.
 
+mod deployment;
 mod directives;
 mod env_filter;
 #[cfg(feature = "config-file")]

@@ -162,8 +162,8 @@ fn what_is_ambiguous_is_refused_with_the_variable_and_the_fix() {
         ),
         (
             "SENTRY_SHUTDOWN_TIMEOUT",
-            "30",
-            "`shutdown_timeout`: `30` has no unit; write `30s` or `30ms`",
+            "300",
+            "`shutdown_timeout`: `300` has no unit; write `300s` or `300ms`",
         ),
         (
             "SENTRY_MAX_QUEUE_BYTES",

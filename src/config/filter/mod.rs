@@ -5,10 +5,12 @@
 //!
 //! A filter is parsed once, when the router is built. It is then asked on the threads that log,
 //! and takes no lock. Start with [`Filter`] below. `parse.rs` turns text into the [`Directive`] of
-//! `directive.rs`, and `span_match.rs` compares a span's fields with directives.
+//! `directive.rs`, and `span_match.rs` compares a span's fields with directives. `rust_log.rs`
+//! reads `RUST_LOG` more leniently than the options are read.
 
 mod directive;
 mod parse;
+mod rust_log;
 mod span_match;
 
 use std::collections::BTreeMap;
@@ -60,6 +62,11 @@ impl Filter {
             highest_written
         };
         Ok(Self { statics, for_spans, max_level: max_level.unwrap_or(LevelFilter::OFF), text })
+    }
+
+    /// Makes the filter that `RUST_LOG` asks for in place of this one, if it asks for any.
+    pub(super) fn replaced_by_rust_log(&self) -> Option<Self> {
+        Self::parse(&rust_log::directives(&self.text)?).ok()
     }
 
     /// Gives the most verbose level that anything may pass at.

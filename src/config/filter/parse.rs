@@ -64,7 +64,8 @@ fn level(name: &str) -> Result<LevelFilter, String> {
     })
 }
 
-fn meant_level(word: &str) -> Option<&'static str> {
+/// Finds the level that a word which is not one was probably meant as.
+pub(super) fn meant_level(word: &str) -> Option<&'static str> {
     let is_word = |name: &&str| name.eq_ignore_ascii_case(word);
     let synonym = OTHER_LEVEL_NAMES.iter().find(|(_, names)| names.iter().any(is_word));
     let near = nearest(word, LEVELS).filter(|&(_, mistakes)| mistakes <= 1);

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::declare::Group;
+use super::names::allows_comment;
 use super::read;
 use super::value::Value;
 use crate::config::error::ConfigError;
@@ -22,6 +23,7 @@ pub(in crate::config) struct Assignment {
 
 impl Options {
     pub(crate) fn set(&mut self, name: &'static str, value: Value, origin: Option<&str>) {
+        let value = if allows_comment(name) { value.without_comments() } else { value };
         // Templates leave empty what they have no value for. For these two, empty means off.
         if !value.is_blank() || matches!(name, "dsn" | "server_name") {
             self.0.push(Assignment { name, value, origin: origin.map(str::to_owned) });
@@ -34,6 +36,11 @@ impl Options {
 
     pub(in crate::config) fn last(&self, name: &str) -> Option<&Assignment> {
         self.0.iter().rfind(|assignment| assignment.name == name)
+    }
+
+    /// Takes out all the values of one option.
+    pub(in crate::config) fn remove(&mut self, name: &str) -> Self {
+        Self(self.0.extract_if(.., |assignment| assignment.name == name).collect())
     }
 
     /// Finds the first value that belongs to the group.

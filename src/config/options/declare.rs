@@ -14,6 +14,9 @@ pub(in crate::config) trait Group: Clone + Default {
     /// Checks and takes a value. The options of other groups are passed over.
     fn set(&mut self, name: &str, value: &Value) -> Result<(), String>;
 
+    /// Tells whether the group has this option, with a setter that takes text, a list or a path.
+    fn takes_text(name: &str) -> bool;
+
     fn has(name: &str) -> bool {
         Self::OPTIONS.iter().any(|(known, _)| *known == name)
     }
@@ -34,6 +37,12 @@ macro_rules! resolved_struct {
         impl Group for $group {
             const OPTIONS: &[(&str, Option<&str>)] =
                 &[$((stringify!($name), resolved_struct!(@default $($default)?)),)*];
+
+            fn takes_text(name: &str) -> bool {
+                [$((stringify!($name), stringify!($setter)),)*].iter().any(|&(known, setter)| {
+                    known == name && matches!(setter, "text" | "list" | "tag" | "path")
+                })
+            }
 
             fn set(&mut self, name: &str, value: &Value) -> Result<(), String> {
                 match name {

@@ -174,7 +174,7 @@ macro_rules! delivery_options {
                 /// Sets how many bytes the spool may hold for one project.
                 spool_max_bytes(usize): usize = "64 MiB" => from units::some_bytes;
                 /// Sets how long the spool keeps an envelope.
-                spool_max_age(duration): Duration = "5d" => from units::some_duration;
+                spool_max_age(duration): Duration = "5d" => from units::period;
                 /// Sets the proxy for `http` DSNs.
                 ///
                 /// Default: the `HTTP_PROXY` variable.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::types::{Choice, Destination};
 use super::value::Value;
-use crate::config::text::{quoted, trim, unquote};
+use crate::config::text::{quoted, trim, unquote, without_comments};
 use crate::config::{dsn::Dsn, filter::Filter, patterns::Patterns, table};
 
 const SPOTLIGHT_URL: &str = "http://localhost:8969/stream";
@@ -52,8 +52,8 @@ pub(super) fn targets(value: &Value) -> Result<Vec<String>, String> {
 pub(super) fn boolean(value: &Value) -> Result<bool, String> {
     let text = value.text()?;
     match text.to_ascii_lowercase().as_str() {
-        "true" | "t" | "yes" | "y" | "on" | "1" => Ok(true),
-        "false" | "f" | "no" | "n" | "off" | "0" => Ok(false),
+        "true" | "t" | "yes" | "y" | "on" | "1" | "enabled" => Ok(true),
+        "false" | "f" | "no" | "n" | "off" | "0" | "disabled" => Ok(false),
         _ => Err(format!("{} is not a boolean; write `true` or `false`", quoted(text))),
     }
 }
@@ -138,6 +138,8 @@ pub(super) fn tags(tags: &mut BTreeMap<String, String>, value: &Value) -> Result
     };
     let pairs = match value {
         Value::Pairs(pairs) => pairs.clone(),
+        Value::Text(text) if unquote(text).starts_with('{') => json_pairs(unquote(text))
+            .ok_or(r#"this is not a flat JSON object; write one such as `{"team": "pay"}`"#)?,
         _ => value.list()?.iter().map(split).collect::<Result<_, _>>()?,
     };
     for (key, value) in pairs {
@@ -156,6 +158,21 @@ pub(super) fn tags(tags: &mut BTreeMap<String, String>, value: &Value) -> Result
         };
     }
     Ok(())
+}
+
+/// Reads a JSON object of plain values, which a comment may follow. A null becomes empty text.
+fn json_pairs(text: &str) -> Option<Vec<(String, String)>> {
+    use serde_json::Value as Json;
+
+    let mut objects = serde_json::Deserializer::from_str(text).into_iter();
+    let object: BTreeMap<String, Json> = objects.next()?.ok()?;
+    let pairs = object.into_iter().map(|(key, value)| match value {
+        Json::Null => Some((key, String::new())),
+        Json::String(text) => Some((key, text)),
+        Json::Bool(_) | Json::Number(_) => Some((key, value.to_string())),
+        Json::Array(_) | Json::Object(_) => None,
+    });
+    without_comments(&text[objects.byte_offset()..]).is_empty().then(|| pairs.collect())?
 }
 
 pub(super) fn words(value: &Value) -> Result<Vec<String>, String> {

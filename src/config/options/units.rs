@@ -9,6 +9,9 @@ use crate::config::text::{quoted, trim};
 
 /// Longer times are cut to this, so that adding one to an `Instant` cannot overflow.
 const FOREVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+/// A timeout of 100 or more may be meant as milliseconds, which some of Sentry's SDKs count in.
+/// The limit is in billionths.
+const BARE_SECONDS_LIMIT: u128 = 100 * 1_000_000_000;
 
 fn is_off(value: &Value) -> bool {
     value.text().is_ok_and(|text| text.eq_ignore_ascii_case("off"))
@@ -101,7 +104,6 @@ fn time(text: &str) -> Result<Duration, String> {
     let (billionths, unit) = billionths_and_unit(text).ok_or_else(invalid)?;
     let millis = match unit.as_str() {
         "" if billionths == 0 => 0,
-        // Sentry's other SDKs disagree on whether a bare number is seconds or milliseconds.
         "" => {
             let [bare, seconds, millis] =
                 ["", "s", "ms"].map(|unit| quoted(&format!("{text}{unit}")));
@@ -118,12 +120,27 @@ fn time(text: &str) -> Result<Duration, String> {
     Ok(Duration::from_nanos(nanos).min(FOREVER))
 }
 
+/// Reads a timeout, where a small number with no unit is seconds.
 pub(super) fn duration(value: &Value) -> Result<Duration, String> {
-    time(value.text()?)
+    let text = value.text()?;
+    match billionths_and_unit(text) {
+        Some((billionths, unit)) if unit.is_empty() && billionths < BARE_SECONDS_LIMIT => {
+            time(&format!("{text}s"))
+        }
+        _ => time(text),
+    }
 }
 
 pub(super) fn some_duration(value: &Value) -> Result<Duration, String> {
-    let duration = duration(value)?;
+    duration(value).and_then(not_zero)
+}
+
+/// Reads a time that always needs its unit, because `5` may as well mean minutes or days.
+pub(super) fn period(value: &Value) -> Result<Duration, String> {
+    time(value.text()?).and_then(not_zero)
+}
+
+fn not_zero(duration: Duration) -> Result<Duration, String> {
     if duration.is_zero() {
         return Err("a time of 0 lets nothing through; write one such as `30s`".to_owned());
     }
@@ -142,7 +159,7 @@ pub(super) fn quota(value: &Value) -> Result<Option<Quota>, String> {
     let one = if trim(period).starts_with(char::is_alphabetic) { "1" } else { "" };
     Ok(Some(Quota {
         count: count::<u32, 1, { u32::MAX }>(&Value::Text(number.to_owned()))?,
-        period: some_duration(&Value::Text(format!("{one}{}", trim(period))))?,
+        period: self::period(&Value::Text(format!("{one}{}", trim(period))))?,
     }))
 }
 

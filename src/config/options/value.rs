@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::config::patterns::REGEX_PREFIX;
 use crate::config::text::{
-    bracketed_entry_len, entries, hide_secrets, plain_entry_len, trim, unquote,
+    bracketed_entry_len, entries, hide_secrets, plain_entry_len, trim, unquote, without_comments,
 };
 
 #[derive(Clone)]
@@ -23,6 +23,16 @@ impl Value {
     /// Writes text that reads back as exactly this duration.
     pub(crate) fn duration_text(duration: Duration) -> String {
         format!("{}.{:09}s", duration.as_secs(), duration.subsec_nanos())
+    }
+
+    pub(super) fn without_comments(self) -> Self {
+        match self {
+            Self::Text(text) => Self::Text(without_comments(&text)),
+            Self::List(list) => {
+                Self::List(list.iter().map(|text| without_comments(text)).collect())
+            }
+            other => other,
+        }
     }
 
     pub(super) fn is_blank(&self) -> bool {

@@ -37,7 +37,7 @@ impl Entry {
 
 /// Reads a document, passing every text value through `expand`.
 pub(super) struct Reader {
-    pub(super) expand: fn(&str) -> Result<String, String>,
+    pub(super) expand: fn(text: &str, drops_comments: bool) -> Result<String, String>,
 }
 
 impl Reader {
@@ -57,7 +57,8 @@ impl Reader {
                 }
                 (FALLBACK, _) => raw.add(None, self.route(entry)?, origin)?,
                 ("inherit" | "off", _) => {
-                    for target in self.value(entry)?.list().map_err(|cause| entry.error(cause))? {
+                    let targets = self.value(entry, "targets")?.list();
+                    for target in targets.map_err(|cause| entry.error(cause))? {
                         raw.add(Some(&target), Route::to(&entry.key, origin), origin)?;
                     }
                 }
@@ -78,9 +79,9 @@ impl Reader {
                 }
                 self.option(option, &mut route.options, &[])
             }),
-            _ => {
-                self.value(entry).map(|dsn| route.options.set("dsn", dsn, entry.origin.as_deref()))
-            }
+            _ => self
+                .value(entry, "dsn")
+                .map(|dsn| route.options.set("dsn", dsn, entry.origin.as_deref())),
         };
         read.map(|()| route).map_err(|error| error.in_route(&entry.key))
     }
@@ -99,26 +100,25 @@ impl Reader {
             );
         };
         if name == "dsn" || !matches!(entry.value, Node::Null) {
-            options.set(name, self.value(entry)?, entry.origin.as_deref());
+            options.set(name, self.value(entry, name)?, entry.origin.as_deref());
         }
         Ok(())
     }
 
-    fn value(&self, entry: &Entry) -> Result<Value, ConfigError> {
+    fn value(&self, entry: &Entry, option: &str) -> Result<Value, ConfigError> {
+        let text = |node| self.text(node, options::allows_comment(option));
         let value = match &entry.value {
-            node @ (Node::Null | Node::Text(_)) => self.text(node).map(Value::Text),
-            Node::List(list) => {
-                list.iter().map(|node| self.text(node)).collect::<Result<_, _>>().map(Value::List)
-            }
+            node @ (Node::Null | Node::Text(_)) => text(node).map(Value::Text),
+            Node::List(list) => list.iter().map(text).collect::<Result<_, _>>().map(Value::List),
             Node::Table(entries) => self.pairs("", entries).map(Value::Pairs),
         };
         value.map_err(|cause| entry.error(cause))
     }
 
-    fn text(&self, node: &Node) -> Result<String, String> {
+    fn text(&self, node: &Node, drops_comments: bool) -> Result<String, String> {
         match node {
             Node::Null => Ok(String::new()),
-            Node::Text(text) => (self.expand)(text),
+            Node::Text(text) => (self.expand)(text, drops_comments),
             _ => Err("a list or a table is nested here; write plain values".to_owned()),
         }
     }
@@ -129,7 +129,7 @@ impl Reader {
         for Entry { key, value, .. } in entries {
             match value {
                 Node::Table(inner) => pairs.extend(self.pairs(&format!("{prefix}{key}."), inner)?),
-                _ => pairs.push((format!("{prefix}{key}"), self.text(value)?)),
+                _ => pairs.push((format!("{prefix}{key}"), self.text(value, false)?)),
             }
         }
         Ok(pairs)

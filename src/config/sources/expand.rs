@@ -2,15 +2,17 @@
 //!
 //! A variable's own text is never expanded again.
 
-use crate::config::text::{quoted, variable};
+use crate::config::text::{quoted, variable, without_comments};
 
 const MAX_NESTED_DEFAULTS: usize = 8;
 
-pub(super) fn expand(text: &str) -> Result<String, String> {
-    expand_nested(text, 0)
+/// With `drops_comments`, each variable loses its own comment, which would otherwise swallow the
+/// text after it.
+pub(super) fn expand(text: &str, drops_comments: bool) -> Result<String, String> {
+    expand_nested(text, drops_comments, 0)
 }
 
-fn expand_nested(text: &str, depth: usize) -> Result<String, String> {
+fn expand_nested(text: &str, drops_comments: bool, depth: usize) -> Result<String, String> {
     if depth > MAX_NESTED_DEFAULTS {
         return Err(format!("defaults are nested more than {MAX_NESTED_DEFAULTS} deep; use fewer"));
     }
@@ -23,7 +25,7 @@ fn expand_nested(text: &str, depth: usize) -> Result<String, String> {
         }
         let end = closing_brace(after)
             .ok_or("a `${` is not closed; add a `}`, or write `$${` for the signs themselves")?;
-        expanded.extend([before, &look_up(&after[..end], depth)?]);
+        expanded.extend([before, &look_up(&after[..end], drops_comments, depth)?]);
         rest = &after[end + 1..];
     }
     Ok(expanded + rest)
@@ -37,7 +39,7 @@ fn closing_brace(text: &str) -> Option<usize> {
     })
 }
 
-fn look_up(reference: &str, depth: usize) -> Result<String, String> {
+fn look_up(reference: &str, drops_comments: bool, depth: usize) -> Result<String, String> {
     let (name, default) = match reference.split_once(":-") {
         Some((name, default)) => (name.trim(), Some(default)),
         None => (reference.trim(), None),
@@ -49,12 +51,13 @@ fn look_up(reference: &str, depth: usize) -> Result<String, String> {
         ));
     }
     let value = variable(name).map_err(|cause| format!("{}: {cause}", quoted(name)))?;
+    let value = if drops_comments { value.as_deref().map(without_comments) } else { value };
     match (value, default) {
         (Some(value), Some(default)) if value.trim().is_empty() => {
-            expand_nested(default, depth + 1)
+            expand_nested(default, drops_comments, depth + 1)
         }
         (Some(value), _) => Ok(value),
-        (None, Some(default)) => expand_nested(default, depth + 1),
+        (None, Some(default)) => expand_nested(default, drops_comments, depth + 1),
         (None, None) => Err(format!(
             "the variable {} is not set; set it, or write {} to allow that",
             quoted(name),

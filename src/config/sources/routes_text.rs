@@ -3,14 +3,15 @@
 use crate::config::error::ConfigError;
 use crate::config::raw::RawConfig;
 use crate::config::route::Route;
-use crate::config::text::{entries, plain_entry_len, unquote};
+use crate::config::text::{entries, plain_entry_len, unquote, without_comments};
 
 pub(super) fn read(
     text: &str,
     origin: Option<&str>,
     raw: &mut RawConfig,
 ) -> Result<(), ConfigError> {
-    for (index, entry) in entries(unquote(text), plain_entry_len).map(unquote).enumerate() {
+    let text = without_comments(text);
+    for (index, entry) in entries(unquote(&text), plain_entry_len).map(unquote).enumerate() {
         let has_dsn = |text: &str| text.contains('@') || text.contains("://");
         let is_keyword = ["off", "inherit"].iter().any(|word| word.eq_ignore_ascii_case(entry));
         let (name, destination) = match entry.split_once('=') {

@@ -53,7 +53,8 @@ impl<'de> Deserialize<'de> for Config {
             }
         };
         // Failing here lets the format add its own line number.
-        Reader { expand: |text| Ok(text.to_owned()) }.read(&entries).map_err(de::Error::custom)?;
+        let reader = Reader { expand: |text, _| Ok(text.to_owned()) };
+        reader.read(&entries).map_err(de::Error::custom)?;
         Ok(Self(entries))
     }
 }

@@ -38,6 +38,7 @@
 //! | `tonic` | the status at the end of a gRPC stream, in those layers |
 //! | `profiling` | the profiler, on Linux |
 //! | `testing` | a transport for your own tests |
+//! | `cli` | the `sentry-router` command, for `cargo install` |
 //!
 //! The manual is in the package's `docs` folder.
 
@@ -88,6 +89,13 @@ pub use transport::verify::{VerifyError, VerifyErrorKind};
 #[doc(hidden)]
 pub mod __private {
     pub use crate::layer::calls::capture::Caller;
+}
+
+/// What the `sentry-router` command needs. It is not part of the API.
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod __cli {
+    pub use crate::config::inspection::*;
 }
 
 /// Compiles and runs the code in the README and the manual.

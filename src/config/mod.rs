@@ -34,4 +34,6 @@ pub(crate) use self::route::Claim;
 pub use self::route::Route;
 pub use self::sources::Config;
 pub(crate) use self::sources::Sources;
+#[cfg(feature = "cli")]
+pub(crate) use self::sources::inspection;
 pub(crate) use self::table::{Table, covers};

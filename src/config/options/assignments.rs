@@ -38,6 +38,11 @@ impl Options {
         self.0.iter().rfind(|assignment| assignment.name == name)
     }
 
+    #[cfg(feature = "cli")]
+    pub(in crate::config) fn iter(&self) -> impl Iterator<Item = (&'static str, &Value)> {
+        self.0.iter().map(|assignment| (assignment.name, &assignment.value))
+    }
+
     /// Takes out all the values of one option.
     pub(in crate::config) fn remove(&mut self, name: &str) -> Self {
         Self(self.0.extract_if(.., |assignment| assignment.name == name).collect())

@@ -8,12 +8,15 @@
 //! Start with [`Sources::plan`] below. `env.rs` reads the variables, and `routes_text.rs` the form
 //! of `SENTRY_ROUTES`. `file.rs` and `section.rs` each parse into the tree of `document.rs`, which
 //! gives the keys their meaning. `expand.rs` replaces `${VAR}` in their values.
+//! `inspection.rs` reads a file and the variables for the `sentry-router` command.
 
 mod document;
 mod env;
 mod expand;
 #[cfg(feature = "config-file")]
 mod file;
+#[cfg(feature = "cli")]
+pub(crate) mod inspection;
 mod routes_text;
 mod section;
 

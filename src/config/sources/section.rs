@@ -34,7 +34,7 @@ use crate::config::raw::RawConfig;
 /// # Ok::<(), serde_json::Error>(())
 /// ```
 #[derive(Clone, Debug, Default)]
-pub struct Config(Vec<Entry>);
+pub struct Config(pub(super) Vec<Entry>);
 
 impl Config {
     pub(super) fn read(&self) -> Result<RawConfig, ConfigError> {

@@ -1,10 +1,11 @@
 //! One try at sending an envelope, less the items that a rate limit holds back.
 
+use std::time::Instant;
+
 use super::compressed::{CompressedEnvelope, CompressedItem, total};
 use super::delivery::Delivery;
 use super::diagnostics::{Diagnostics, Warning};
 use super::endpoint::{SendFailure, SendResult};
-use super::http::Connections;
 use super::job::is_harmless;
 use super::outcomes::OutcomeCounts;
 use super::verify::VerifyErrorKind;
@@ -22,7 +23,7 @@ impl Attempt {
     pub(super) fn make(
         delivery: &Delivery,
         envelope: &CompressedEnvelope,
-        via: &Connections,
+        deadline: Option<Instant>,
     ) -> Self {
         let is_blocked = |item: &CompressedItem| delivery.limits().blocks_item(&item.quantities);
         let (main, others) = envelope.items.split_at(1);
@@ -31,7 +32,7 @@ impl Attempt {
         }
         let (withheld, others): (Vec<_>, Vec<_>) = others.iter().partition(|item| is_blocked(item));
         let offered: Vec<_> = main.iter().chain(others).collect();
-        let result = delivery.post(&offered, via);
+        let result = delivery.post(&offered, deadline);
         // Envelopes take turns, so in a long queue none may run out of retries for an hour.
         if let Err(SendFailure { error, may_retry: true, .. }) = &result
             && delivery.lock().backoff.has_outlasted(delivery.settings.max_retries)
@@ -67,11 +68,19 @@ impl Attempt {
     /// Counts this attempt as the last, and returns whether a flush can still succeed.
     pub(super) fn count(&self, outcomes: &OutcomeCounts) -> bool {
         outcomes.discard(Reason::RateLimitBackoff, &self.withheld);
-        let Some(result) = &self.result else {
-            return is_harmless(Reason::RateLimitBackoff, &self.withheld);
-        };
-        let reason = result.as_ref().err().map(|failure| failure.reason);
-        outcomes.count_request(reason, &self.offered);
-        reason.is_none_or(|reason| is_harmless(reason, &self.offered))
+        match &self.result {
+            None => is_harmless(Reason::RateLimitBackoff, &self.withheld),
+            Some(Ok(limited)) => {
+                for &(category, quantity) in &self.offered {
+                    let reason = limited.contains(&category).then_some(Reason::RateLimitBackoff);
+                    outcomes.count_request(reason, &[(category, quantity)]);
+                }
+                true
+            }
+            Some(Err(failure)) => {
+                outcomes.count_request(Some(failure.reason), &self.offered);
+                is_harmless(failure.reason, &self.offered)
+            }
+        }
     }
 }

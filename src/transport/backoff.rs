@@ -50,26 +50,21 @@ impl Backoff {
         self.is_outage() && self.failures.as_ref().is_some_and(|failures| failures.rounds > retries)
     }
 
-    /// Allows a request, or says how long to wait before asking again.
-    pub(super) fn begin_attempt(
-        &mut self,
-        now: Instant,
-        flush_began: Option<Instant>,
-    ) -> Result<AttemptKind, Duration> {
-        let Some(failures) = &self.failures else { return Ok(AttemptKind::Normal) };
-        if self.is_retrying {
-            return Err(LONGEST_PAUSE);
-        }
+    /// When the next request may start. Returns `None` while a retry is under way.
+    pub(super) fn next_start(&self, now: Instant, flush_began: Option<Instant>) -> Option<Instant> {
+        let Some(failures) = &self.failures else { return Some(now) };
         let start = flush_began.map_or(failures.due, |began| {
             let waited = failures.last_failure.saturating_duration_since(began);
             let pause = (waited / 4).clamp(FIRST_PAUSE, LONGEST_PAUSE_IN_FLUSH);
             failures.due.min(failures.last_failure + pause)
         });
-        if now < start {
-            return Err(start - now);
-        }
+        (!self.is_retrying).then_some(start.max(now))
+    }
+
+    pub(super) fn begin_attempt(&mut self, now: Instant) -> AttemptKind {
+        let Some(failures) = &self.failures else { return AttemptKind::Normal };
         self.is_retrying = true;
-        Ok(if now < failures.due { AttemptKind::Early } else { AttemptKind::Retry })
+        if now < failures.due { AttemptKind::Early } else { AttemptKind::Retry }
     }
 
     pub(super) fn end_attempt(&mut self, kind: AttemptKind) {

@@ -1,14 +1,20 @@
 //! Works out how far to lower a project's trace rate. It needs no thread: the factor is the
-//! number of whole periods for which the project has been under pressure without a break.
+//! number of whole periods for which its traces have been under pressure without a break.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::rate_limits::Millis;
+use crate::protocol::outcome::Category;
 
 /// A full queue also counts as pressure for this long.
 pub(super) const PERIOD: Millis = 10_000;
 const MAX_FACTOR: u64 = 10;
+
+/// Sending fewer traces does not help with a limit or a loss of anything else.
+pub(super) fn is_trace_data(category: Category) -> bool {
+    matches!(category, Category::Transaction | Category::Span)
+}
 
 #[derive(Default)]
 pub(super) struct Backpressure {

@@ -1,27 +1,28 @@
 //! What one project's encoder, senders and flushes share, and the steps that several of them take.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Condvar, Mutex};
-use std::time::Duration;
+use std::time::Instant;
 
-use super::backpressure::{Backpressure, PERIOD};
+use super::backpressure::{Backpressure, PERIOD, is_trace_data};
 use super::compressed::{CompressedEnvelope, CompressedItem};
-use super::diagnostics::{Diagnostics, Warning};
+use super::diagnostics::Diagnostics;
 use super::endpoint::{Endpoint, SendResult};
-use super::http::Connections;
 use super::outcomes::OutcomeCounts;
 use super::queue::Evicted;
 use super::queue_state::{Locked, QueueState};
-use super::rate_limits::{RateLimits, now};
+use super::rate_limits::{Millis, RateLimits, now};
 use super::spool::Spool;
 use super::stats::{ProjectStats, described};
+use super::task_limits::{Candidate, Role};
 use crate::config::DeliverySettings;
-use crate::protocol::outcome::Reason;
+use crate::protocol::outcome::{Category, Reason};
 use crate::sys::fork::PerProcess;
 use crate::sys::lock;
-use crate::sys::thread::{shielded, spawn};
 
-/// How long a thread waits for more work before it ends. Relay closes idle connections after 5 s.
-pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(3);
+/// For this long after an answer, a project is not taken to be stalled.
+const ANSWERED_FOR: Millis = 1000;
 
 pub(super) struct Delivery {
     pub(super) settings: DeliverySettings,
@@ -35,8 +36,7 @@ pub(super) struct Delivery {
 #[derive(Default)]
 pub(super) struct ProcessLocal {
     state: Mutex<QueueState>,
-    pub(super) wake_encoder: Condvar,
-    pub(super) wake_sender: Condvar,
+    answered_until: AtomicU64,
     pub(super) wake_flush: Condvar,
     pub(super) outcomes: OutcomeCounts,
     pub(super) limits: RateLimits,
@@ -76,21 +76,41 @@ impl Delivery {
             self.outcomes().discard(Reason::QueueOverflow, &reservation.quantities);
             state.flushes.settle(reservation.number, false);
             state.has_overflowed = true;
-            self.note_full_queue();
+            self.note_full_queue(&reservation.quantities);
         }
     }
 
-    pub(super) fn note_full_queue(&self) {
-        let now = now();
-        self.local.get().backpressure.record(now, now + PERIOD);
+    /// Notes that the queue had no room for this data.
+    pub(super) fn note_full_queue(&self, quantities: &[(Category, u64)]) {
+        if quantities.first().is_some_and(|&(category, _)| is_trace_data(category)) {
+            let now = now();
+            self.local.get().backpressure.record(now, now + PERIOD);
+        }
+    }
+
+    /// Describes one of this project's tasks for the pool's limits. It takes no lock.
+    pub(super) fn candidate(&self, role: Role, now: Millis) -> Candidate {
+        Candidate {
+            role,
+            project: std::ptr::from_ref(self).addr(),
+            host: self.endpoint.host,
+            max_connections: self.settings.max_connections,
+            is_answered: now < self.local.get().answered_until.load(Relaxed),
+        }
     }
 
     /// Sends the items as one envelope, and puts any rate limit in the answer into force.
-    pub(super) fn post(&self, items: &[&CompressedItem], connections: &Connections) -> SendResult {
-        let (result, limits) = self.endpoint.post(items, connections, &self.diagnostics);
+    pub(super) fn post(&self, items: &[&CompressedItem], deadline: Option<Instant>) -> SendResult {
+        let (result, limits) = self.endpoint.post(items, deadline, &self.diagnostics);
+        let local = self.local.get();
+        if !result.as_ref().is_err_and(|failure| failure.reason == Reason::NetworkError) {
+            local.answered_until.store(now() + ANSWERED_FOR, Relaxed);
+        }
         for (category, duration) in limits {
-            let until = self.limits().block(category, duration);
-            self.local.get().backpressure.record(now(), until);
+            let until = local.limits.block(category, duration);
+            if category.is_none_or(is_trace_data) {
+                local.backpressure.record(now(), until);
+            }
         }
         result
     }
@@ -128,17 +148,5 @@ impl Delivery {
         self.settings.send_client_reports
             && !self.limits().blocks_reports()
             && self.outcomes().has_unreported()
-    }
-
-    /// Starts a thread, and returns whether it could.
-    pub(super) fn spawn(&self, name: &str, work: impl FnOnce() + Send + 'static) -> bool {
-        let started = shielded(|| spawn(name, work));
-        if let Some(Err(error)) = &started {
-            self.diagnostics.warn(
-                Warning::NoThread,
-                format_args!("cannot start a thread ({error}); data stays queued until one starts"),
-            );
-        }
-        matches!(started, Some(Ok(())))
     }
 }

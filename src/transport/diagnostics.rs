@@ -14,7 +14,6 @@ pub(super) enum Warning {
     Rejected,
     Unreachable,
     QueueFull,
-    NoThread,
     Unsent,
 }
 

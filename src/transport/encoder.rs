@@ -3,133 +3,92 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::compressed::{CompressedEnvelope, EnvelopeCompressor};
-use super::delivery::{Delivery, IDLE_TIMEOUT};
+use super::compressed::EnvelopeCompressor;
+use super::delivery::Delivery;
 use super::job::{Encoded, Job, Priority, is_harmless};
+use super::pool::{self, Worker};
 use super::queue::{QueuedEnvelope, Reservation};
-use super::queue_state::{EncoderStatus, Locked, QueueState, wait};
+use super::queue_state::{Locked, QueueState};
 use super::sender;
+use super::task_limits::Role;
 use crate::protocol::outcome::Reason;
 use crate::sys::thread::shielded;
 
-/// Under steady load the thread wakes itself this often, and no logging call has to.
-const POLL_INTERVAL: Duration = Duration::from_millis(5);
-/// How long encoded transactions and batches may wait for more of their kind.
-const BULK_RUN: Duration = Duration::from_millis(1);
+/// Transactions and batches wait this long for more of their kind. They then share a wake-up and a
+/// connection, and the logging calls after the first make no system call.
+const BULK_DELAY: Duration = Duration::from_millis(100);
 /// After the spool could not be written, nothing is moved there for this long.
 const PAUSE_AFTER_FAILED_SAVE: Duration = Duration::from_secs(1);
 
-enum Step {
-    Encode(Reservation, Box<dyn Job>),
-    /// Copy these to the spool, and go on sending them.
-    Save(Vec<Arc<CompressedEnvelope>>),
-    /// Move this to the spool, to make room.
-    MoveToSpool(QueuedEnvelope),
+/// Unlocks the queue, and sees to it that its jobs are encoded.
+pub(super) fn wake(delivery: &Arc<Delivery>, mut state: Locked<'_>, may_wait: bool) {
+    let is_scheduled = may_wait && state.due[Role::Encoder as usize].is_some();
+    let has_changed = !is_scheduled && has_work(&state) && {
+        let due = Instant::now() + if may_wait { BULK_DELAY } else { Duration::ZERO };
+        pool::schedule(delivery, &mut state, Role::Encoder, due, run)
+    };
+    drop(state);
+    pool::wake(has_changed);
 }
 
-/// Unlocks the queue, and wakes or starts the encoder if it has work that it would not find in time.
-pub(super) fn wake(delivery: &Arc<Delivery>, mut state: Locked<'_>, cannot_wait: bool) {
-    let (was, has_work) = (state.encoder, state.queue.has_jobs() || state.wants_saving);
-    if !has_work || was == EncoderStatus::Working || was == EncoderStatus::Polling && !cannot_wait {
-        return;
+fn has_work(state: &QueueState) -> bool {
+    state.queue.has_jobs() || state.wants_saving
+}
+
+/// Takes one step: it encodes a job, or writes to the spool.
+fn run(delivery: &Arc<Delivery>, worker: &mut Worker) {
+    let mut state = delivery.lock();
+    (state.due[Role::Encoder as usize], state.is_encoding) = (None, true);
+    let mut encoder = Encoder { delivery, compressor: &mut worker.compressor };
+    let mut state = encoder.step(state);
+    state.is_encoding = false;
+    let has_more = has_work(&state)
+        || encoder.surplus_limit(&state).is_some_and(|limit| state.queue.has_surplus(limit));
+    if has_more {
+        pool::schedule(delivery, &mut state, Role::Encoder, Instant::now(), run);
     }
-    state.encoder = EncoderStatus::Working;
+    sender::schedule(delivery, &mut state, !has_more);
+    let has_overflowed = state.has_overflowed;
     drop(state);
-    if was != EncoderStatus::Stopped {
-        return delivery.local.get().wake_encoder.notify_one();
-    }
-    let owned = delivery.clone();
-    let run = move || Encoder { delivery: &owned, compressor: &mut Default::default() }.run();
-    if !delivery.spawn("sentry-encoder", run) {
-        delivery.lock().encoder = EncoderStatus::Stopped;
-    }
+    delivery.diagnostics.warn_if_overflowed(has_overflowed);
 }
 
 struct Encoder<'a> {
-    delivery: &'a Arc<Delivery>,
+    delivery: &'a Delivery,
     compressor: &'a mut EnvelopeCompressor,
 }
 
 impl<'a> Encoder<'a> {
-    fn run(&mut self) {
-        let mut bulk_run = None::<Instant>;
-        let mut state = self.delivery.lock();
-        // Other processes may have left something in the spool since the last look.
-        state.has_backlog |= self.delivery.spool.is_some();
-        loop {
-            let Some(step) = self.next_step(&mut state) else {
-                match self.wait_for_work(state) {
-                    Some(woken) => state = woken,
-                    None => return,
-                }
-                continue;
-            };
-            let is_shutting_down = state.flushes.is_shutting_down();
-            // Waking a sender costs as much as encoding, so quick bulk jobs share a wake-up.
-            let is_bulk = matches!(&step, Step::Encode(it, _) if it.priority == Priority::Bulk);
-            if is_bulk
-                && state.senders > 0
-                && bulk_run.is_some_and(|start| start.elapsed() < BULK_RUN)
-            {
-                drop(state);
-            } else {
-                bulk_run = is_bulk.then(Instant::now);
-                sender::wake(self.delivery, state);
-            }
-            state = match step {
-                Step::Encode(reservation, job) => {
-                    self.encode(reservation, job, is_shutting_down || !is_bulk)
-                }
-                Step::Save(envelopes) => {
-                    let failures = envelopes.into_iter().filter(|it| !self.delivery.save(it));
-                    self.lock_after_saving(failures.count() == 0)
-                }
-                Step::MoveToSpool(queued) => self.move_to_spool(queued),
-            };
-        }
-    }
-
-    fn next_step(&self, state: &mut QueueState) -> Option<Step> {
+    fn step(&mut self, mut state: Locked<'a>) -> Locked<'a> {
         if let Some((reservation, job)) = state.queue.pop_job(Priority::Urgent) {
-            return Some(Step::Encode(reservation, job));
-        }
-        if std::mem::take(&mut state.wants_saving) {
+            drop(state);
+            self.encode(reservation, job, true)
+        } else if std::mem::take(&mut state.wants_saving) {
             // This starts from the back, as the senders may yet deliver those at the front.
             let ready = state.queue.ready().rev().map(|queued| &queued.envelope);
-            return Some(Step::Save(state.in_flight.iter().chain(ready).cloned().collect()));
-        }
-        if self.delivery.spool.is_some()
-            && state.last_failed_save.is_none_or(|at| at.elapsed() > PAUSE_AFTER_FAILED_SAVE)
-            && let Some(queued) =
-                state.queue.pop_surplus(self.delivery.settings.max_queue_bytes / 2)
+            let envelopes: Vec<_> = state.in_flight.iter().chain(ready).cloned().collect();
+            drop(state);
+            let failures = envelopes.into_iter().filter(|it| !self.delivery.save(it));
+            self.lock_after_saving(failures.count() == 0)
+        } else if let Some(limit) = self.surplus_limit(&state)
+            && let Some(queued) = state.queue.pop_surplus(limit)
         {
-            return Some(Step::MoveToSpool(queued));
+            drop(state);
+            self.move_to_spool(queued)
+        } else if let Some((reservation, job)) = state.queue.pop_job(Priority::Bulk) {
+            let is_shutting_down = state.flushes.is_shutting_down();
+            drop(state);
+            self.encode(reservation, job, is_shutting_down)
+        } else {
+            state
         }
-        state.queue.pop_job(Priority::Bulk).map(|(reservation, job)| Step::Encode(reservation, job))
     }
 
-    /// Waits for work. `None` means that none came, and the thread must end.
-    fn wait_for_work(&self, mut state: Locked<'a>) -> Option<Locked<'a>> {
-        let has_overflowed = state.has_overflowed;
-        state.encoder = EncoderStatus::Polling;
-        sender::wake(self.delivery, state);
-        self.delivery.diagnostics.warn_if_overflowed(has_overflowed);
-        state = self.delivery.lock();
-        for (stage, timeout) in
-            [(EncoderStatus::Polling, POLL_INTERVAL), (EncoderStatus::Waiting, IDLE_TIMEOUT)]
-        {
-            if state.encoder != EncoderStatus::Working {
-                state.encoder = stage;
-                state = wait(&self.delivery.local.get().wake_encoder, state, timeout);
-            }
-            if state.encoder == EncoderStatus::Working || state.queue.has_jobs() {
-                state.encoder = EncoderStatus::Working;
-                return Some(state);
-            }
-        }
-        state.encoder = EncoderStatus::Stopped;
-        state.queue.shrink();
-        None
+    /// The size of the queue above which envelopes move to the spool, if they can just now.
+    fn surplus_limit(&self, state: &QueueState) -> Option<usize> {
+        let may_save = self.delivery.spool.is_some()
+            && state.last_failed_save.is_none_or(|at| at.elapsed() > PAUSE_AFTER_FAILED_SAVE);
+        may_save.then_some(self.delivery.settings.max_queue_bytes / 2)
     }
 
     fn encode(
@@ -212,7 +171,7 @@ impl<'a> Encoder<'a> {
     }
 
     fn move_to_spool(&self, queued: QueuedEnvelope) -> Locked<'a> {
-        self.delivery.note_full_queue();
+        self.delivery.note_full_queue(&queued.reservation.quantities);
         let is_moved = self.delivery.leave_in_spool(&queued.envelope);
         let mut state = self.lock_after_saving(is_moved);
         if is_moved {

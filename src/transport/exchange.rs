@@ -7,7 +7,8 @@ use std::{fmt, io};
 ///
 /// It replaces only the exchange: queues, retries, rate limits and the spool work as before, and
 /// the proxy, certificate and time-out options do not apply. It is called on background threads,
-/// up to `max_connections` at once for each project, and what it logs is not sent to Sentry.
+/// up to `max_connections` at once for each project, and what it logs is not sent to Sentry. If the
+/// process cannot start a thread, a flush calls it on its own thread.
 ///
 /// # Example: keep envelopes in memory
 ///
@@ -88,6 +89,10 @@ impl Response {
     /// An answer with this HTTP status and no headers.
     pub fn new(status: u16) -> Self {
         Self { status, rate_limits: None, retry_after: None, detail: None }
+    }
+
+    pub(super) fn is_gateway_error(&self) -> bool {
+        matches!(self.status, 502..=504)
     }
 
     /// Adds a header. Pass them all: those that matter, such as `X-Sentry-Rate-Limits` and

@@ -1,16 +1,20 @@
 //! Waits for what a project was given before a certain moment, whatever it is given after.
 
-use std::sync::Arc;
-use std::time::Instant;
+use std::sync::{Arc, PoisonError};
+use std::time::{Duration, Instant};
 
 use super::delivery::Delivery;
 use super::diagnostics::Warning;
 use super::pending_flushes::Flush;
-use super::queue_state::{EncoderStatus, QueueState, wait};
+use super::pool::{self, START_RETRY, Worker};
+use super::queue_state::{Locked, QueueState};
 use super::stats::listed;
 use super::{encoder, sender};
 use crate::protocol::outcome::Category;
 use crate::sys::diagnostics::say;
+
+/// Nothing tells a flush that a thread has failed to start, so it looks this often.
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A flush that has begun. Until it is finished or dropped, retries come sooner.
 #[must_use]
@@ -26,13 +30,14 @@ impl FlushTicket {
         state.wants_saving |= is_shutdown && delivery.spool.is_some() && remaining > 0;
         let id = state.flushes.begin(is_shutdown, submitted, remaining);
         sender::wake(delivery, state);
-        encoder::wake(delivery, delivery.lock(), true);
+        encoder::wake(delivery, delivery.lock(), false);
         Self { delivery: delivery.clone(), id }
     }
 
     /// Waits until the flush is over or the deadline has come, and returns whether all arrived.
     pub(super) fn finish(self, deadline: Instant) -> bool {
         let delivery = &self.delivery;
+        let mut worker = Worker { deadline: Some(deadline), ..Worker::default() };
         let mut state = delivery.lock();
         let (is_delivered, is_at_risk) = loop {
             // If the flush is unknown, the process has forked since, and the data is the parent's.
@@ -48,7 +53,7 @@ impl FlushTicket {
                     flush.is_shutdown && !is_safe,
                 );
             }
-            state = wait(&delivery.local.get().wake_flush, state, left);
+            state = self.wait(state, left, &mut worker);
         };
         let has_overflowed = state.has_overflowed;
         drop(state);
@@ -65,11 +70,30 @@ impl FlushTicket {
         is_delivered || is_spotlight
     }
 
+    /// Waits for progress. If the process is out of threads, this thread does the work itself.
+    fn wait<'a>(
+        &'a self,
+        mut state: Locked<'a>,
+        left: Duration,
+        worker: &mut Worker,
+    ) -> Locked<'a> {
+        let mut timeout = left.min(CHECK_INTERVAL);
+        if pool::lacks_thread() {
+            drop(state);
+            pool::wake(false);
+            let has_worked = pool::lacks_thread() && pool::run_here(&self.delivery, worker);
+            timeout = if has_worked { Duration::ZERO } else { timeout.min(START_RETRY) };
+            state = self.delivery.lock();
+        }
+        let woken = self.delivery.local.get().wake_flush.wait_timeout(state, timeout);
+        woken.unwrap_or_else(PoisonError::into_inner).0
+    }
+
     fn is_all_saved(&self, state: &QueueState, flush: &Flush) -> bool {
         self.delivery.spool.is_some()
             && !state.wants_saving
             && !state.queue.has_jobs()
-            && state.encoder != EncoderStatus::Working
+            && !state.is_encoding
             && state.last_failed_save.is_none_or(|at| at < flush.began)
     }
 

@@ -10,17 +10,21 @@
 //    in `outcomes`, or retries when `backoff` allows.
 // 4. On the caller's thread, a `flush` waits until the entries before it have left the queue.
 //
+// Steps 2 and 3 are tasks of the `pool`, whose threads serve every project of the process.
+//
 // These steps share a `Delivery`, which has one lock, around `QueueState`. That lock is held for
 // bookkeeping only, and never over I/O, a job's code or a message on stderr. Outcomes, rate limits
 // and backpressure are atomics, so a logging call reads them without it.
 //
-// Imports go one way: `project`, `flush`, `encoder`, `sender`, `attempt`, `delivery`, the rest.
+// Imports go one way: `project`, `flush`, `encoder`, `sender`, `attempt`, `pool`, `delivery`,
+// and then the rest.
 
 mod attempt;
 mod backoff;
 mod backpressure;
 mod compressed;
 mod delivery;
+mod descriptors;
 mod diagnostics;
 mod encoder;
 mod endpoint;
@@ -34,6 +38,7 @@ pub mod invariants;
 mod job;
 mod outcomes;
 mod pending_flushes;
+mod pool;
 mod project;
 mod queue;
 mod queue_state;
@@ -42,6 +47,7 @@ mod sender;
 mod spool;
 mod spool_name;
 pub(crate) mod stats;
+mod task_limits;
 pub(crate) mod verify;
 
 pub use exchange::{Request, Response, Transport};

@@ -11,13 +11,12 @@ use super::diagnostics::Diagnostics;
 use super::endpoint::Endpoint;
 use super::exchange::Transport;
 use super::flush::FlushTicket;
-use super::http::Connections;
-use super::job::Job;
-use super::queue::Reservation;
+use super::job::{Job, Priority};
+use super::queue::{LONGEST_WAIT, Reservation};
 use super::spool::Spool;
 use super::stats::ProjectStats;
 use super::verify::VerifyError;
-use super::{encoder, rate_limits, sender};
+use super::{encoder, pool, rate_limits, sender};
 use crate::config::DeliverySettings;
 use crate::config::dsn::Dsn;
 use crate::protocol::envelope::Envelope;
@@ -36,7 +35,8 @@ impl Project {
         transport: Option<Arc<dyn Transport>>,
         debug: bool,
     ) -> Result<Arc<Self>, String> {
-        Ok(Self::assemble(Endpoint::sentry(dsn, settings, transport)?, settings.clone(), debug))
+        let endpoint = Endpoint::new(dsn.envelope_url(), Some(dsn), settings, transport)?;
+        Ok(Self::assemble(endpoint, settings.clone(), debug))
     }
 
     /// A client for Spotlight, the local viewer. What it cannot take at once is dropped.
@@ -50,7 +50,7 @@ impl Project {
             no_proxy: Some("*".to_owned()),
             ..DeliverySettings::default()
         };
-        Ok(Self::assemble(Endpoint::spotlight(url, &settings)?, settings, debug))
+        Ok(Self::assemble(Endpoint::new(url.to_owned(), None, &settings, None)?, settings, debug))
     }
 
     fn assemble(endpoint: Endpoint, settings: DeliverySettings, debug: bool) -> Arc<Self> {
@@ -91,6 +91,7 @@ impl Project {
         let mut evicted = Vec::new();
         let mut state = self.0.lock();
         let reservation = Reservation::new(state.submitted, quantities, size);
+        let is_bulk = reservation.priority == Priority::Bulk;
         state.submitted += 1;
         if state.queue.admit(&reservation, limit, &mut evicted) {
             state.queue.push_job(reservation, job);
@@ -102,8 +103,8 @@ impl Project {
             sender::wake(&self.0, state);
             state = self.0.lock();
         }
-        let is_filling = state.queue.bytes() > limit / 4;
-        encoder::wake(&self.0, state, is_filling);
+        let may_wait = is_bulk && state.queue.bytes() <= limit / 4;
+        encoder::wake(&self.0, state, may_wait);
         // A job may hold the application's values, whose destructors may log or panic.
         if !evicted.is_empty() {
             shielded(|| drop(evicted));
@@ -125,6 +126,9 @@ impl Project {
     #[inline]
     pub(crate) fn count_dropped(&self, reason: Reason, category: Category, quantity: u64) {
         self.0.outcomes().discard(reason, &[(category, quantity)]);
+        // A busy service comes here for each unsampled request, so it can restart sending even
+        // if it captures nothing more.
+        pool::wake(false);
     }
 
     /// How many times to halve the trace rate.
@@ -153,10 +157,11 @@ impl Project {
             return Ok(());
         };
         let items: Vec<_> = envelope.items.iter().collect();
-        let result = self.0.post(&items, &Connections::default());
+        let deadline = Instant::now() + self.0.settings.request_timeout.min(LONGEST_WAIT);
+        let result = self.0.post(&items, Some(deadline));
         let reason = result.as_ref().err().map(|failure| failure.reason);
         self.0.outcomes().count_request(reason, &envelope.quantities());
-        result.map_err(|failure| failure.error)
+        result.map(drop).map_err(|failure| failure.error)
     }
 
     pub(crate) fn begin_flush(&self) -> FlushTicket {

@@ -12,6 +12,8 @@ use crate::protocol::outcome::{Category, Quantities};
 
 /// Each entry is charged this on top of its data, for its place in a list and its allocations.
 const OVERHEAD: usize = 384;
+/// An empty list keeps room for this many entries, so that steady load does not make it grow anew.
+const KEPT_CAPACITY: usize = 64;
 /// Without this a long queue for a dead server would keep its memory and thread for weeks.
 pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(60 * 60);
 
@@ -172,18 +174,27 @@ impl Queue {
         self.ready.iter_mut().find(|list| list.front().is_some_and(is_old))?.pop_front()
     }
 
-    /// Takes out the envelope to move to disk while more than `limit` bytes are held.
-    pub(super) fn pop_surplus(&mut self, limit: usize) -> Option<QueuedEnvelope> {
-        [(Bulk, self.bytes()), (Urgent, self.bytes[Urgent as usize])]
+    /// The priority of which an envelope should move to disk, as more than `limit` bytes are held.
+    fn surplus(&self, limit: usize) -> Option<usize> {
+        [(Bulk as usize, self.bytes()), (Urgent as usize, self.bytes[Urgent as usize])]
             .into_iter()
-            .filter(|&(_, bytes)| bytes > limit)
-            .find_map(|(priority, _)| self.ready[priority as usize].pop_front())
+            .find(|&(priority, bytes)| bytes > limit && !self.ready[priority].is_empty())
+            .map(|(priority, _)| priority)
+    }
+
+    pub(super) fn has_surplus(&self, limit: usize) -> bool {
+        self.surplus(limit).is_some()
+    }
+
+    pub(super) fn pop_surplus(&mut self, limit: usize) -> Option<QueuedEnvelope> {
+        self.surplus(limit).and_then(|priority| self.ready[priority].pop_front())
     }
 
     /// Gives back the room that a burst made the lists grow to.
     pub(super) fn shrink(&mut self) {
         if self.len == 0 {
-            *self = Self::default();
+            self.jobs.iter_mut().for_each(|jobs| jobs.shrink_to(KEPT_CAPACITY));
+            self.ready.iter_mut().for_each(|ready| ready.shrink_to(KEPT_CAPACITY));
         }
     }
 }

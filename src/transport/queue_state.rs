@@ -1,11 +1,10 @@
 //! Everything that a project's lock protects: its queue, and the work in progress on it.
 
-use std::sync::{Arc, Condvar, MutexGuard, PoisonError, Weak};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, MutexGuard};
+use std::time::Instant;
 
 use super::backoff::Backoff;
 use super::compressed::CompressedEnvelope;
-use super::http::Connections;
 use super::pending_flushes::PendingFlushes;
 use super::queue::{Queue, Reservation};
 
@@ -18,11 +17,9 @@ pub(super) struct QueueState {
     pub(super) flushes: PendingFlushes,
     pub(super) backoff: Backoff,
 
-    pub(super) encoder: EncoderStatus,
-    pub(super) senders: usize,
-    pub(super) idle_senders: usize,
-    /// The senders own these, so that the last one to end closes them.
-    pub(super) connections: Weak<Connections>,
+    /// When the encoder's and the sender's tasks are due, while they wait in the pool.
+    pub(super) due: [Option<Instant>; 2],
+    pub(super) is_encoding: bool,
     pub(super) in_flight: Vec<Arc<CompressedEnvelope>>,
 
     pub(super) is_reporting: bool,
@@ -35,16 +32,6 @@ pub(super) struct QueueState {
     /// A shutdown wants everything in memory written to the spool.
     pub(super) wants_saving: bool,
     pub(super) last_failed_save: Option<Instant>,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum EncoderStatus {
-    #[default]
-    Stopped,
-    Working,
-    /// It will look again in a moment, so a logging call need not pay for waking it.
-    Polling,
-    Waiting,
 }
 
 pub(super) type Locked<'a> = MutexGuard<'a, QueueState>;
@@ -67,8 +54,4 @@ impl QueueState {
     pub(super) fn has_something_to_send(&self) -> bool {
         self.queue.ready().next().is_some() || self.has_backlog || self.is_report_wanted()
     }
-}
-
-pub(super) fn wait<'a>(signal: &Condvar, state: Locked<'a>, timeout: Duration) -> Locked<'a> {
-    signal.wait_timeout(state, timeout).unwrap_or_else(PoisonError::into_inner).0
 }

@@ -5,92 +5,70 @@ use std::time::{Duration, Instant};
 
 use super::attempt::Attempt;
 use super::backoff::AttemptKind;
-use super::compressed::EnvelopeCompressor;
-use super::delivery::{Delivery, IDLE_TIMEOUT};
-use super::http::Connections;
+use super::delivery::Delivery;
+use super::job::Priority;
+use super::pool::{self, Worker};
 use super::queue::{LONGEST_WAIT, QueuedEnvelope};
-use super::queue_state::{Locked, QueueState, wait};
+use super::queue_state::{Locked, QueueState};
+use super::spool::Spool;
+use super::task_limits::Role;
 use crate::protocol::outcome::Reason;
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(30);
+/// Waking a thread costs as much as a request to a near server. So an encoded transaction or batch
+/// waits this long for a thread that is already at work on its project.
+const BULK_DELAY: Duration = Duration::from_millis(20);
 
-/// Unlocks the queue, and wakes or starts a sender if there is work for one.
+/// Unlocks the queue, and sees to it that whatever is ready is sent.
 pub(super) fn wake(delivery: &Arc<Delivery>, mut state: Locked<'_>) {
-    delivery.update_flushes(&mut state);
-    let most = if state.backoff.is_failing() { 1 } else { delivery.settings.max_connections };
-    if !state.has_something_to_send() {
-        return;
+    let has_changed = schedule(delivery, &mut state, false);
+    drop(state);
+    pool::wake(has_changed);
+}
+
+/// Schedules the next request, if there is one. If the calling task `is_ending`, its own thread can
+/// make that request, and there is no reason to delay it.
+pub(super) fn schedule(delivery: &Arc<Delivery>, state: &mut QueueState, is_ending: bool) -> bool {
+    delivery.update_flushes(state);
+    let (now, flush_began) = (Instant::now(), state.flushes.latest_start());
+    let start = state.backoff.next_start(now, flush_began);
+    let Some(start) = start.filter(|_| state.has_something_to_send()) else { return false };
+    let may_wait = |next: &&QueuedEnvelope| {
+        next.reservation.priority == Priority::Bulk && !is_ending && flush_began.is_none()
+    };
+    let next = state.queue.ready().next().filter(may_wait);
+    let due = next.map_or(start, |next| start.max(next.since + BULK_DELAY));
+    pool::schedule(delivery, state, Role::Sender, due, run)
+}
+
+/// Makes one request.
+fn run(delivery: &Arc<Delivery>, worker: &mut Worker) {
+    let (mut state, now) = (delivery.lock(), Instant::now());
+    state.due[Role::Sender as usize] = None;
+    let is_report_due = state.last_report.is_some_and(|last| now - last >= REPORT_INTERVAL);
+    if state.last_report.is_none() || is_report_due && !state.backoff.is_failing() {
+        state.last_report = Some(now);
+        state.flushes.reports_requested += u64::from(is_report_due);
+        // Other processes may have left something in the spool since the last look.
+        state.has_backlog |= delivery.spool.is_some();
+        delivery.update_flushes(&mut state);
     }
-    if state.idle_senders > 0 {
-        drop(state);
-        delivery.local.get().wake_sender.notify_one();
-    } else if state.senders < most.max(1) {
-        state.senders += 1;
-        let (owned, connections) =
-            (delivery.clone(), state.connections.upgrade().unwrap_or_default());
-        state.connections = Arc::downgrade(&connections);
-        drop(state);
-        let compressor = EnvelopeCompressor::default();
-        let run = move || Sender { delivery: &owned, connections, compressor }.run();
-        if !delivery.spawn("sentry-sender", run) {
-            delivery.lock().senders -= 1;
-        }
+    let start = state.backoff.next_start(now, state.flushes.latest_start());
+    if start == Some(now) && state.has_something_to_send() {
+        let kind = state.backoff.begin_attempt(now);
+        state = Sender { delivery, worker }.send_next(state, kind);
+        state.backoff.end_attempt(kind);
     }
+    state.queue.shrink();
+    schedule(delivery, &mut state, true);
 }
 
 struct Sender<'a> {
     delivery: &'a Arc<Delivery>,
-    connections: Arc<Connections>,
-    compressor: EnvelopeCompressor,
+    worker: &'a mut Worker,
 }
 
 impl<'a> Sender<'a> {
-    fn run(mut self) {
-        let (delivery, mut idle_since) = (self.delivery, None);
-        let mut state = delivery.lock();
-        loop {
-            let now = Instant::now();
-            let pause = match self.begin_attempt(&mut state, now) {
-                Ok(kind) => {
-                    (state, idle_since) = (self.send_next(state, kind), None);
-                    state.backoff.end_attempt(kind);
-                    delivery.update_flushes(&mut state);
-                    continue;
-                }
-                Err(pause) => pause,
-            };
-            let left = IDLE_TIMEOUT.saturating_sub(now - *idle_since.get_or_insert(now));
-            // One thread is enough to sit out a pause.
-            let must_stay = state.senders == 1 && state.has_something_to_send();
-            if left.is_zero() && !must_stay {
-                break;
-            }
-            let timeout = if must_stay { pause } else { pause.min(left) };
-            state.idle_senders += 1;
-            state = wait(&delivery.local.get().wake_sender, state, timeout);
-            state.idle_senders -= 1;
-        }
-        state.senders -= 1;
-        state.queue.shrink();
-        // A thread that goes on waiting must take over any pause that this one was timing.
-        wake(delivery, state);
-    }
-
-    /// Allows a request, or says how long to wait before asking again.
-    fn begin_attempt(&self, state: &mut QueueState, now: Instant) -> Result<AttemptKind, Duration> {
-        let last_report = *state.last_report.get_or_insert(now);
-        if now - last_report >= REPORT_INTERVAL && !state.backoff.is_failing() {
-            state.last_report = Some(now);
-            state.flushes.reports_requested += 1;
-            state.has_backlog |= self.delivery.spool.is_some();
-            self.delivery.update_flushes(state);
-        }
-        if !state.has_something_to_send() {
-            return Err(IDLE_TIMEOUT);
-        }
-        state.backoff.begin_attempt(now, state.flushes.latest_start())
-    }
-
     fn send_next(&mut self, mut state: Locked<'a>, kind: AttemptKind) -> Locked<'a> {
         // While requests fail, a report must not take every attempt from the data.
         let is_data_first = kind != AttemptKind::Normal && state.queue.ready().next().is_some();
@@ -130,7 +108,7 @@ impl<'a> Sender<'a> {
         let (delivery, max_retries) = (self.delivery, self.delivery.settings.max_retries);
         state.in_flight.push(queued.envelope.clone());
         self.unlock(state);
-        let attempt = Attempt::make(delivery, &queued.envelope, &self.connections);
+        let attempt = Attempt::make(delivery, &queued.envelope, self.worker.deadline);
         let is_free = kind == AttemptKind::Early && max_retries > 0;
         let will_retry = attempt.may_retry() && (is_free || queued.retries < max_retries);
         let is_spooled =
@@ -186,15 +164,15 @@ impl<'a> Sender<'a> {
         state.has_backlog = false;
         state.replays += 1;
         self.unlock(state);
-        if let Some(spool) = &delivery.spool
-            && let Some((envelope, file)) =
-                spool.take_next(is_failing, &mut self.compressor, outcomes)
-        {
+        let compressor = &mut self.worker.compressor;
+        let take = |spool| Some((spool, Spool::take_next(spool, is_failing, compressor, outcomes)));
+        let next = delivery.spool.as_ref().and_then(take);
+        if let Some((spool, Ok(Some((envelope, file))))) = next {
             state = delivery.lock();
             state.has_backlog = true;
             self.unlock(state);
             delivery.diagnostics.debug("sending an envelope from the spool");
-            let attempt = Attempt::make(delivery, &envelope, &self.connections);
+            let attempt = Attempt::make(delivery, &envelope, self.worker.deadline);
             // If the last request succeeded, this failure may be the file's own fault.
             let will_retry = attempt.may_retry() && (is_failing || spool.may_retry(&envelope));
             if will_retry {
@@ -212,6 +190,10 @@ impl<'a> Sender<'a> {
             }
         } else {
             state = delivery.lock();
+            if let Some((_, Err(_))) = next {
+                state.has_backlog = true;
+                state.backoff.fail(kind, Instant::now());
+            }
         }
         state.replays -= 1;
         if state.is_spool_drained() {
@@ -226,10 +208,10 @@ impl<'a> Sender<'a> {
         state.is_reporting = true;
         self.unlock(state);
         let report = delivery.outcomes().report();
-        let envelope = report.envelope().and_then(|it| self.compressor.compress(it));
-        let attempt = envelope.map(|it| Attempt::make(delivery, &it, &self.connections));
+        let envelope = report.envelope().and_then(|it| self.worker.compressor.compress(it));
+        let attempt = envelope.map(|it| Attempt::make(delivery, &it, self.worker.deadline));
         let attempt = attempt.unwrap_or_default();
-        if let Some(Ok(())) = attempt.result {
+        if let Some(Ok(_)) = attempt.result {
             delivery.outcomes().mark_reported(&report);
         }
         let mut state = self.lock_after(&attempt, kind);

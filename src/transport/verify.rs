@@ -86,6 +86,11 @@ impl VerifyError {
                 (Rejected, "redirects are not followed, so put the final address in the DSN")
             }
             413 => (Rejected, "send smaller attachments, or raise the server's or proxy's limit"),
+            502..=504 => (
+                Rejected,
+                "a gateway could not reach the server; set `retry_gateway_errors` to retry \
+                 such answers, and `spool_dir` to outlast a long outage",
+            ),
             500.. => (Rejected, "the fault is in the server or in a proxy before it"),
             _ => (Rejected, "check the DSN's key, path and project id"),
         };

@@ -2,18 +2,20 @@
 #![allow(unsafe_code)]
 
 use std::ffi::{CStr, c_char, c_int};
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use libc::addrinfo;
-use test_support::{FakeSentry, in_own_process, is_child};
+use test_support::{FakeSentry, PATIENCE, Reply, in_own_process, is_child};
 use tracing_sentry_router::VerifyErrorKind;
 
 use crate::harness::*;
 
 static LOOKUPS: AtomicUsize = AtomicUsize::new(0);
+static HAS_MOVED: AtomicBool = AtomicBool::new(false);
 
-/// `hang.test` never gets an answer, `missing.test` has no address, and all else is 127.0.0.1.
+/// `hang.test` never gets an answer, and `missing.test` has no address. All else is 127.0.0.1, or
+/// 127.0.0.2 once it has moved.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn getaddrinfo(
     name: *const c_char,
@@ -39,7 +41,8 @@ unsafe extern "C" fn getaddrinfo(
             _ => {
                 let real: Lookup =
                     std::mem::transmute(libc::dlsym(libc::RTLD_NEXT, c"getaddrinfo".as_ptr()));
-                real(c"127.0.0.1".as_ptr(), service, hints, result)
+                let address = if HAS_MOVED.load(SeqCst) { c"127.0.0.2" } else { c"127.0.0.1" };
+                real(address.as_ptr(), service, hints, result)
             }
         }
     }
@@ -94,4 +97,34 @@ fn a_test_event_names_a_failed_lookup() {
             assert!(error.to_string().contains(host), "{error}");
         }
     });
+}
+
+#[test]
+fn a_host_that_has_moved_is_looked_up_again_after_the_first_failure() {
+    let stderr = in_own_process(|| {
+        let failures = [status(502), status(503), status(504), Reply::Reset];
+        for (number, failure) in failures.into_iter().enumerate() {
+            HAS_MOVED.store(false, SeqCst);
+            let reply =
+                move |_: &_| if HAS_MOVED.load(SeqCst) { failure.clone() } else { Reply::OK };
+            let old = FakeSentry::replying(reply);
+            let new = FakeSentry::start_at(([127, 0, 0, 2], old.address().port()).into());
+            let (router, _) = deliver(
+                app(new.dsn("app").replace("127.0.0.2", &format!("o{number}.sentry.test"))),
+                || errors(20),
+            );
+            assert!(new.project("app").requests.is_empty());
+
+            HAS_MOVED.store(true, SeqCst);
+            run(&router, || errors(160));
+            router.flush(PATIENCE / 6);
+
+            // Up to `max_connections` requests were under way before the first answer.
+            assert!(new.project("app").errors().len() >= 156, "{}", stats(&router));
+        }
+    });
+    if let Some(stderr) = stderr {
+        let names_option = |warning: &&str| warning.contains("retry_gateway_errors");
+        assert_eq!(warnings(&stderr).iter().filter(|it| names_option(it)).count(), 3, "{stderr}");
+    }
 }

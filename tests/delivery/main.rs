@@ -3,12 +3,15 @@
 mod answers;
 #[path = "../common/mod.rs"]
 mod common;
+#[cfg(target_os = "linux")]
+mod exhaustion;
 mod exit;
 mod faults;
 mod flush;
 #[cfg(unix)]
 mod fork;
 mod harness;
+mod logging;
 #[cfg(target_os = "linux")]
 mod lookup;
 mod proxy;
@@ -19,6 +22,7 @@ mod retries;
 mod spool;
 #[cfg(unix)]
 mod spool_faults;
+mod threads;
 #[cfg(feature = "rustls")]
 mod tls;
 mod trace_headers;

@@ -10,16 +10,25 @@ use tracing_sentry_router::VerifyErrorKind;
 
 use crate::harness::*;
 
-/// Answers `CONNECT`. Whatever the host, the tunnel leads to that port on loopback.
-struct Proxy {
-    url: String,
+/// Answers `CONNECT`, and passes on other requests. Whatever the host, it connects to loopback.
+pub struct Proxy {
+    pub url: String,
     heads: Arc<Mutex<Vec<String>>>,
     /// Tells of each tunnel that the server has closed.
     closed: mpsc::Receiver<()>,
 }
 
 impl Proxy {
-    fn answering(status: u16) -> Self {
+    /// It gives this status to `CONNECT`, and passes on no other request.
+    pub fn answering(status: u16) -> Self {
+        Self::start(status, false)
+    }
+
+    pub fn refusing_connect(status: u16) -> Self {
+        Self::start(status, true)
+    }
+
+    fn start(status: u16, forwards: bool) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let (on_close, closed) = mpsc::channel();
         let proxy = Self {
@@ -31,7 +40,7 @@ impl Proxy {
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let (heads, on_close) = (heads.clone(), on_close.clone());
-                thread::spawn(move || tunnel(client, status, &heads, on_close));
+                thread::spawn(move || tunnel(client, status, forwards, &heads, on_close));
             }
         });
         proxy
@@ -45,15 +54,26 @@ impl Proxy {
 fn tunnel(
     mut client: TcpStream,
     status: u16,
+    forwards: bool,
     heads: &Mutex<Vec<String>>,
     on_close: mpsc::Sender<()>,
 ) -> io::Result<()> {
     let (mut from_client, mut head) = (BufReader::new(client.try_clone()?), String::new());
     while from_client.read_line(&mut head)? > 2 {}
-    let port = head.split(' ').nth(1).and_then(|target| target.rsplit(':').next()?.parse().ok());
-    heads.lock().unwrap().push(head);
-    client.write_all(format!("HTTP/1.1 {status} Status\r\n\r\n").as_bytes())?;
+    heads.lock().unwrap().push(head.clone());
+    let forwarded = head.strip_prefix("POST http://").filter(|_| forwards);
+    if forwarded.is_none() {
+        client.write_all(format!("HTTP/1.1 {status} Status\r\n\r\n").as_bytes())?;
+        if status != 200 {
+            return Ok(());
+        }
+    }
+    let target = forwarded.or(head.strip_prefix("CONNECT ")).expect("a request for a proxy");
+    let port = target.split([':', '/', ' ']).nth(1).and_then(|port| port.parse().ok());
     let mut server = TcpStream::connect(("127.0.0.1", port.expect("a port")))?;
+    if forwarded.is_some() {
+        server.write_all(head.as_bytes())?;
+    }
     let mut from_server = server.try_clone()?;
     thread::spawn(move || {
         let _ =
@@ -160,6 +180,50 @@ fn a_test_event_names_a_proxy_that_refuses() {
 
     assert_eq!(error.kind(), VerifyErrorKind::Proxy);
     assert!(error.to_string().contains("407"), "{error}");
+}
+
+#[test]
+fn plain_http_is_handed_to_a_proxy_that_refuses_connect() {
+    for (status, password, encoded) in
+        [(403, "p%40ss", "dXNlcjpwQHNz"), (405, "pa", "dXNlcjpwYQ=="), (501, "pas", "dXNlcjpwYXM=")]
+    {
+        let (sentry, proxy) = (FakeSentry::start(), Proxy::refusing_connect(status));
+        let builder = app(sentry.dsn("app").replace("127.0.0.1", "sentry.test")).max_retries(0);
+        let address = proxy.url.replace("//", &format!("//user:{password}@"));
+        let builder = builder.http_proxy(address).no_proxy("other.test").max_connections(1);
+
+        assert!(deliver(builder, || errors(5)).1);
+
+        let (inbox, host) =
+            (sentry.project("app"), format!("sentry.test:{}", sentry.address().port()));
+        assert_eq!(inbox.errors().len(), 5);
+        assert_eq!(inbox.requests[4].headers["host"], host);
+        assert_eq!(inbox.requests[4].headers["proxy-authorization"], format!("Basic {encoded}"));
+        let heads = proxy.take_heads();
+        assert_eq!(heads.matches("CONNECT").count(), 1, "{heads}");
+        assert!(heads.contains(&format!("POST http://{host}/api/1/envelope/ HTTP/1.1")), "{heads}");
+    }
+}
+
+#[test]
+fn a_proxy_that_refuses_everything_is_not_taken_for_the_server() {
+    let (sentry, proxy) = (FakeSentry::start(), Proxy::answering(403));
+
+    let error = verify_error(app(sentry.dsn("app")).http_proxy(&proxy.url).no_proxy("other.test"));
+
+    assert_eq!(error.kind(), VerifyErrorKind::Proxy);
+    assert!(error.to_string().contains("refuses CONNECT"), "{error}");
+}
+
+#[test]
+#[cfg(feature = "rustls")]
+fn https_is_never_handed_to_a_proxy_in_the_clear() {
+    let (server, proxy) = (crate::tls::TlsSentry::start("127.0.0.1"), Proxy::refusing_connect(403));
+
+    let error = verify_error(app(&server.dsn).https_proxy(&proxy.url).no_proxy("other.test"));
+
+    assert!(error.to_string().contains("CONNECT"), "{error}");
+    assert!(!proxy.take_heads().contains("POST"));
 }
 
 #[test]

@@ -127,10 +127,10 @@ fn a_stalled_a_limited_and_a_dead_project_delay_no_other() {
 }
 
 #[test]
-fn backpressure_lowers_the_trace_rate_of_the_strained_project_alone() {
+fn backpressure_lowers_the_trace_rate_only_where_traces_are_under_pressure() {
     let sentry = FakeSentry::replying(|request| match request.project.as_str() {
-        "app" => limit(200, "600:monitor"),
-        _ => Reply::OK,
+        "app" => limit(200, "600:span"),
+        _ => limit(200, "600:log_item;error;monitor;attachment;profile"),
     });
     let both = || {
         transactions(1);

@@ -155,3 +155,40 @@ fn a_429_fails_a_flush_for_an_error_but_not_for_a_log() {
     };
     assert_eq!([is_delivered(|| errors(1)), is_delivered(log)], [false, true]);
 }
+
+#[test]
+fn a_429_that_limits_one_item_loses_only_that_item() {
+    for (limits, is_error_sent) in [
+        ("600:attachment:key", true),
+        ("0:attachment_item", true),
+        ("600:attachment, 600:error", false),
+        ("600::key", false),
+        ("600:log_item", false),
+    ] {
+        let (sentry, _) = scripted(vec![limit(429, limits)]);
+        let builder = app(sentry.dsn("app")).before_send(|mut event, _| {
+            event.attachments_mut().push(Attachment::new("note.txt", "hello"));
+            Some(event)
+        });
+
+        let (router, is_delivered) = deliver(builder, || errors(1));
+
+        let stats = stats(&router);
+        assert_eq!(is_delivered, is_error_sent, "{limits}");
+        assert_eq!(stats.sent(Category::Error), u64::from(is_error_sent), "{limits}");
+        assert_eq!(stats.dropped(Category::Error), u64::from(!is_error_sent), "{limits}");
+        assert_eq!(stats.dropped_for(Category::Attachment, Reason::RateLimitBackoff), 5);
+        assert_eq!(stats.sent(Category::Attachment), 0);
+        assert!(sentry.project("app").requests.is_empty(), "the server counts a 429 itself");
+    }
+}
+
+#[test]
+fn a_429_that_limits_spans_keeps_their_transaction() {
+    let (sentry, _) = scripted(vec![limit(429, "600:span")]);
+
+    let (router, _) = deliver(app(sentry.dsn("app")), || transactions(1));
+
+    let stats = stats(&router);
+    assert_eq!((stats.sent(Category::Transaction), stats.dropped(Category::Span)), (1, 2));
+}

@@ -188,3 +188,14 @@ fn a_transport_that_panics_loses_one_envelope() {
         "https://sentry.test/prefix/7\n  error: 2 sent, 1 dropped (1 internal_sdk_error)"
     );
 }
+
+#[test]
+fn transactions_arrive_without_a_flush() {
+    let sentry = FakeSentry::start();
+    let router = app(sentry.dsn("app")).build().unwrap();
+
+    for round in 1..=2 {
+        run(&router, || transactions(3));
+        sentry.wait_for("app", |inbox| inbox.transactions().len() == 3 * round);
+    }
+}

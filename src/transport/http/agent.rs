@@ -1,61 +1,78 @@
 //! Sets up ureq. All that relies on `ureq::unversioned`, on the order of ureq's calls or on the
 //! shape of its errors is in this file, and the test at its end fails if that order changes.
 
+use std::cell::Cell;
+use std::mem::ManuallyDrop;
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use ureq::config::Config;
-use ureq::http::Uri;
+use ureq::http::uri::Authority;
+use ureq::http::{Response, Uri};
+use ureq::typestate::WithBody;
 use ureq::unversioned::resolver::{ResolvedSocketAddrs, Resolver};
 use ureq::unversioned::transport::{
     Buffers, ConnectionDetails, Connector, DefaultConnector, NextTimeout, Transport, time,
 };
-use ureq::{Agent, Error, Proxy, Timeout};
+use ureq::{Agent, Body, Error, Proxy, RequestBuilder, Timeout};
 
 use super::address::{host_and_port, ip_address};
-use super::resolver::CachingResolver;
+use super::resolver;
+use crate::protocol::{SDK_NAME, SDK_VERSION};
 use crate::transport::verify::{VerifyError, VerifyErrorKind};
 
 /// This keeps the sum of a time-out and the clock from overflowing.
 pub(super) const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
+/// How long a thread or a connection waits for more work. Relay closes idle connections after 5 s.
+pub(in crate::transport) const IDLE_TIMEOUT: Duration = Duration::from_secs(3);
+/// This is as many as `max_connections` can be.
+const MAX_IDLE_CONNECTIONS: usize = 64;
+const BACK_TO_BACK: Duration = Duration::from_millis(1);
 const BODY_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_HEADER_BYTES: usize = 32 * 1024;
 /// ureq's list of addresses holds no more.
 const MAX_ADDRESSES: usize = 16;
 
+/// Requests can share an agent, and so its connections, if these are equal.
+#[derive(Clone, PartialEq)]
 pub(super) struct AgentSettings {
+    pub(super) server: Option<Authority>,
     pub(super) proxy: Option<Proxy>,
     pub(super) connect_timeout: Duration,
     pub(super) request_timeout: Duration,
-    pub(super) max_connections: usize,
     /// It is `None` if neither the server nor the proxy uses TLS.
     #[cfg(feature = "rustls")]
     pub(super) roots: Option<super::tls::ExtraRoots>,
 }
 
 impl AgentSettings {
-    pub(super) fn agent(&self) -> Agent {
+    pub(super) fn agent(&self, proxy: Option<&Proxy>, deadline: Option<Instant>) -> Agent {
+        let left =
+            deadline.map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
         let config = Agent::config_builder()
             .http_status_as_error(false)
             .max_redirects(0)
-            .proxy(self.proxy.clone())
+            .proxy(proxy.cloned())
             .accept_encoding("")
+            .user_agent(format!("{SDK_NAME}/{SDK_VERSION}"))
+            .max_idle_age(IDLE_TIMEOUT)
             .timeout_resolve(Some(self.connect_timeout))
             .timeout_connect(Some(self.connect_timeout))
             .timeout_recv_body(Some(BODY_TIMEOUT))
-            .timeout_global(Some(self.request_timeout))
+            .timeout_global(Some(self.request_timeout.min(left)))
             .max_response_header_size(MAX_HEADER_BYTES)
             .input_buffer_size(2 * MAX_HEADER_BYTES)
             .output_buffer_size(MAX_HEADER_BYTES)
-            .max_idle_connections(self.max_connections)
-            .max_idle_connections_per_host(self.max_connections);
+            .max_idle_connections(MAX_IDLE_CONNECTIONS)
+            .max_idle_connections_per_host(MAX_IDLE_CONNECTIONS);
         #[cfg(feature = "rustls")]
         let config = match &self.roots {
-            Some(roots) => config.tls_config(tls_config(roots.all().collect())),
+            Some(roots) => config.tls_config(tls_config(roots.all())),
             None => config,
         };
         let connector = DefaultConnector::default().chain(WrapConnection);
-        Agent::with_parts(config.build(), connector, Lookups::default())
+        Agent::with_parts(config.build(), connector, Lookups)
     }
 }
 
@@ -67,6 +84,13 @@ fn tls_config(roots: Vec<ureq::tls::Certificate<'static>>) -> ureq::tls::TlsConf
         .unversioned_rustls_crypto_provider(rustls::crypto::ring::default_provider().into())
         .root_certs(ureq::tls::RootCerts::Specific(roots.into()))
         .build()
+}
+
+/// Whether the proxy does not allow `CONNECT`, as opposed to wanting a password or failing to reach
+/// the server. ureq gives the proxy's status only inside its message.
+pub(super) fn is_tunnel_refused(error: &Error) -> bool {
+    let Error::ConnectProxyFailed(message) = error else { return false };
+    !["407", "500", "502", "503", "504"].iter().any(|status| message.contains(status))
 }
 
 pub(super) fn explain(error: Error) -> VerifyError {
@@ -95,8 +119,8 @@ pub(super) fn explain(error: Error) -> VerifyError {
     }
 }
 
-#[derive(Debug, Default)]
-struct Lookups(CachingResolver);
+#[derive(Debug)]
+struct Lookups;
 
 impl Resolver for Lookups {
     fn resolve(
@@ -108,7 +132,7 @@ impl Resolver for Lookups {
         let (host, port) = host_and_port(uri);
         let addresses = match ip_address(host) {
             Some(address) => Ok(vec![SocketAddr::new(address, port)]),
-            None => self.0.look_up(host, port, LONGEST_TIMEOUT.min(*timeout.after)),
+            None => resolver::look_up(host, port, LONGEST_TIMEOUT.min(*timeout.after)),
         };
         let addresses =
             addresses.map_err(|cause| Error::Other(format!("{host}: {cause}").into()))?;
@@ -128,25 +152,85 @@ impl<T: Transport> Connector<T> for WrapConnection {
         Ok(inner.map(|inner| Connection {
             inner,
             held: Vec::new(),
-            is_between_requests: true,
-            is_in_use: false,
+            request: None,
+            answers: 0,
+            last_answer: Instant::now(),
         }))
     }
 }
 
-/// Spares a request most of the twelve system calls that ureq would make for it.
+thread_local! {
+    /// The head of the request that this thread is about to write. It has no destructor, because a
+    /// flush at exit may run after this thread's destructors have.
+    static NEXT_HEAD: Cell<ManuallyDrop<Option<Arc<RequestHead>>>> =
+        const { Cell::new(ManuallyDrop::new(None)) };
+}
+
+fn swap_next_head(head: Option<Arc<RequestHead>>) -> Option<Arc<RequestHead>> {
+    ManuallyDrop::into_inner(NEXT_HEAD.replace(ManuallyDrop::new(head)))
+}
+
+/// A request's first line and our headers, which hold the DSN's key. ureq logs every byte of a head
+/// that it writes, so it is never given these. [`Connection`] puts them in below it.
+pub(super) struct RequestHead {
+    text: String,
+    keys: Vec<String>,
+}
+
+impl RequestHead {
+    pub(super) fn new<'a>(
+        target: &str,
+        headers: impl Iterator<Item = (&'a str, &'a str)>,
+        keys: &[String],
+    ) -> Arc<Self> {
+        let mut text = format!("POST {target} HTTP/1.1");
+        // ureq writes `User-Agent` itself, as it needs one for `CONNECT` too.
+        let headers = headers.filter(|(name, _)| *name != "User-Agent");
+        text.extend(headers.flat_map(|(name, value)| ["\r\n", name, ": ", value]));
+        Arc::new(Self { text, keys: keys.to_vec() })
+    }
+
+    pub(super) fn send(
+        self: &Arc<Self>,
+        request: RequestBuilder<WithBody>,
+        body: &[u8],
+    ) -> Result<Response<Body>, Error> {
+        swap_next_head(Some(self.clone()));
+        let answer = request.send(body);
+        swap_next_head(None);
+        answer
+    }
+
+    /// ureq logs the answer too, and a server may quote the key in it.
+    fn mask_keys(&self, buffers: &mut dyn Buffers) {
+        for key in self.keys.iter().map(String::as_bytes) {
+            while let Some(at) =
+                buffers.input().windows(key.len()).position(|text| text[0] == key[0] && text == key)
+            {
+                let mut input = buffers.input().to_vec();
+                input[at..at + key.len()].fill(b'*');
+                buffers.input_consume(input.len());
+                buffers.input_append_buf()[..input.len()].copy_from_slice(&input);
+                buffers.input_appended(input.len());
+            }
+        }
+    }
+}
+
+/// Sits between ureq and TLS, where it completes each request's head. It also spares a request most
+/// of its twelve system calls, which cost more than encoding a transaction: ureq writes head and
+/// body apart, sets a time-out for each step, and tests a connection on both ways through its pool.
 ///
-/// ureq writes head and body apart, sets a new time-out for each step, and tests a connection both
-/// when it enters the pool and when it leaves. That costs more than encoding a transaction.
+/// The connection to a proxy is wrapped too. The tunnel over it has taken the head by the time that
+/// it is written to, so it passes everything through.
 struct Connection<T> {
     inner: T,
-    /// A request's head, until its body comes. Every request has one.
+    /// A request's head waits here until its body comes. Every request has a body.
     held: Vec<u8>,
-    /// Whether the next write starts a request, and is not a part of its body.
-    is_between_requests: bool,
-    /// From a held head until the pool takes it back, untested. The connection to a proxy holds
-    /// none, so it is tested whenever the tunnel over it asks.
-    is_in_use: bool,
+    /// It is set from a request's first write until the pool takes the connection back, untested.
+    request: Option<Arc<RequestHead>>,
+    answers: u64,
+    last_answer: Instant,
 }
 
 impl<T: Transport> Transport for Connection<T> {
@@ -157,12 +241,16 @@ impl<T: Transport> Transport for Connection<T> {
     fn transmit_output(&mut self, amount: usize, timeout: NextTimeout) -> Result<(), Error> {
         let (room, timeout) = (self.inner.buffers().output().len(), rounded(timeout));
         let output = &self.inner.buffers().output()[..amount];
+        if output.starts_with(b"POST ")
+            && let Some(head) = swap_next_head(None)
+        {
+            let first_line = output.iter().take_while(|&&byte| byte != b'\r').count();
+            self.held.extend_from_slice(head.text.as_bytes());
+            self.held.extend_from_slice(&output[first_line..]);
+            self.request = Some(head);
+            return Ok(());
+        }
         if self.held.is_empty() {
-            if std::mem::take(&mut self.is_between_requests) && is_head_alone(output) {
-                self.held.extend_from_slice(output);
-                self.is_in_use = true;
-                return Ok(());
-            }
             return self.inner.transmit_output(amount, timeout);
         }
         self.held.extend_from_slice(output);
@@ -175,12 +263,19 @@ impl<T: Transport> Transport for Connection<T> {
     }
 
     fn await_input(&mut self, timeout: NextTimeout) -> Result<bool, Error> {
-        self.is_between_requests = true;
-        self.inner.await_input(rounded(timeout))
+        let has_read = self.inner.await_input(rounded(timeout))?;
+        self.request.iter().for_each(|head| head.mask_keys(self.inner.buffers()));
+        Ok(has_read)
     }
 
     fn is_open(&mut self) -> bool {
-        std::mem::take(&mut self.is_in_use) || self.inner.is_open()
+        if self.request.take().is_some() {
+            (self.answers, self.last_answer) = (self.answers + 1, Instant::now());
+            return true;
+        }
+        // The test is three of a request's five system calls. Right after an answer, from a server
+        // that is known to keep connections open, it could hardly see a close yet.
+        self.answers > 1 && self.last_answer.elapsed() < BACK_TO_BACK || self.inner.is_open()
     }
 
     fn is_tls(&self) -> bool {
@@ -193,12 +288,6 @@ impl<T> std::fmt::Debug for Connection<T> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Connection").finish_non_exhaustive()
     }
-}
-
-/// The connection to a proxy is one of these too. It carries `CONNECT`, and requests already joined.
-fn is_head_alone(output: &[u8]) -> bool {
-    let end = output.windows(4).position(|four| four == b"\r\n\r\n");
-    output.starts_with(b"POST ") && end.is_some_and(|end| end + 4 == output.len())
 }
 
 /// Drops what is below a tenth of a second, as ureq leaves a socket's time-out alone if it is equal.
@@ -270,7 +359,7 @@ mod tests {
     #[test]
     fn ureq_calls_a_connection_in_the_order_that_the_wrapper_relies_on() {
         let (calls, config) = (Calls::default(), Agent::config_builder().proxy(None).build());
-        let agent = Agent::with_parts(config, calls.clone(), Lookups::default());
+        let agent = Agent::with_parts(config, calls.clone(), Lookups);
 
         (0..2).for_each(|_| drop(agent.post("http://127.0.0.1/").send("body").unwrap()));
 

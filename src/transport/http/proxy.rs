@@ -73,6 +73,24 @@ fn parse(address: &str) -> Result<Option<Proxy>, &'static str> {
     }
 }
 
+/// The proxy's own address, for a request that is handed to it whole.
+pub(super) fn without_password(proxy: &Proxy) -> Option<Uri> {
+    format!("{}://{}:{}/", proxy.uri().scheme_str()?, proxy.host(), proxy.port()).parse().ok()
+}
+
+/// The value of `Proxy-Authorization`, which holds the user and the password in Base64.
+pub(super) fn authorization(proxy: &Proxy) -> Option<String> {
+    const DIGITS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+    let plain = format!("{}:{}", proxy.username()?, proxy.password().unwrap_or_default());
+    let mut value = "Basic ".to_owned();
+    for bytes in plain.as_bytes().chunks(3) {
+        let bits = (0..3).fold(0, |bits, at| bits << 8 | usize::from(*bytes.get(at).unwrap_or(&0)));
+        let digit = |at: usize| char::from(DIGITS[bits >> (18 - 6 * at) & 63]);
+        value.extend((0..4).map(|at| if at <= bytes.len() { digit(at) } else { '=' }));
+    }
+    Some(value)
+}
+
 fn is_exempt(list: &str, host: &str, port: u16) -> bool {
     let host = host.trim_end_matches('.').to_ascii_lowercase();
     let mut entries = list.split(|c: char| c == ',' || c.is_whitespace());

@@ -1,5 +1,6 @@
 //! Decides whom to trust: the bundled roots, the system's, and those of `ca_certs`, all together.
 
+use std::error::Error;
 use std::path::Path;
 
 use once_cell::race::OnceBox;
@@ -7,9 +8,13 @@ use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use ureq::tls::Certificate;
+use webpki_root_certs::TLS_SERVER_ROOT_CERTS;
+
+use crate::transport::descriptors::is_out_of_descriptors;
 
 /// The certificates of `ca_certs`.
-pub(super) struct ExtraRoots(Vec<Certificate<'static>>);
+#[derive(Clone, PartialEq)]
+pub(super) struct ExtraRoots(Vec<CertificateDer<'static>>);
 
 impl ExtraRoots {
     pub(super) fn new(ca_certs: Option<&Path>) -> Result<Self, String> {
@@ -30,23 +35,29 @@ impl ExtraRoots {
         if usable == 0 {
             return Err(fault("holds no usable certificate".to_owned()));
         }
-        Ok(Self(certificates.iter().map(|der| Certificate::from_der(der).to_owned()).collect()))
+        Ok(Self(certificates))
     }
 
     /// These roots and the public ones.
-    pub(super) fn all(&self) -> impl Iterator<Item = Certificate<'static>> {
-        self.0.iter().cloned().chain(public_roots().iter().map(|der| Certificate::from_der(der)))
+    pub(super) fn all(&self) -> Vec<Certificate<'static>> {
+        let extra = self.0.iter().map(|der| Certificate::from_der(der).to_owned());
+        let public = system_roots().iter().chain(TLS_SERVER_ROOT_CERTS);
+        extra.chain(public.map(|der| Certificate::from_der(der))).collect()
     }
 }
 
-/// They are read once. A system with no store, or a damaged one, still has the bundled roots.
-fn public_roots() -> &'static [CertificateDer<'static>] {
+/// The system's roots that are not bundled. They are read once, unless that failed for lack of a
+/// file descriptor. A system with no store, or a damaged one, has none.
+fn system_roots() -> &'static [CertificateDer<'static>] {
     static ROOTS: OnceBox<Vec<CertificateDer<'static>>> = OnceBox::new();
-    ROOTS.get_or_init(|| {
-        let bundled = webpki_root_certs::TLS_SERVER_ROOT_CERTS;
-        let mut roots = rustls_native_certs::load_native_certs().certs;
-        roots.retain(|root| !bundled.contains(root));
-        roots.extend_from_slice(bundled);
-        Box::new(roots)
-    })
+    let read = || {
+        let mut found = rustls_native_certs::load_native_certs();
+        let mut causes = found.errors.iter().filter_map(|error| error.source()?.downcast_ref());
+        if causes.any(is_out_of_descriptors) {
+            return Err(());
+        }
+        found.certs.retain(|root| !TLS_SERVER_ROOT_CERTS.contains(root));
+        Ok(Box::new(found.certs))
+    };
+    ROOTS.get_or_try_init(read).map_or(&[], Vec::as_slice)
 }

@@ -28,6 +28,7 @@ use self::format::MAX_ENVELOPE_BYTES;
 use self::index::{Index, size_on_disk};
 use self::writer::Writer;
 use super::compressed::{CompressedEnvelope, EnvelopeCompressor, SpoolStatus};
+use super::descriptors::is_out_of_descriptors;
 use super::job::Priority::{self, Bulk, Urgent};
 use super::outcomes::OutcomeCounts;
 use super::queue::LONGEST_WAIT;
@@ -185,26 +186,42 @@ impl Spool {
 
     /// Locks and reads the next file to send. The caller must release or remove the envelope.
     /// While requests fail the priorities take turns, as the last error may be what fails.
+    ///
+    /// An error means that the process is out of file descriptors, and should try again soon.
     pub(super) fn take_next(
         &self,
         is_failing: bool,
         compressor: &mut EnvelopeCompressor,
         outcomes: &OutcomeCounts,
-    ) -> Option<(CompressedEnvelope, LockedFile)> {
+    ) -> io::Result<Option<(CompressedEnvelope, LockedFile)>> {
         loop {
-            let mut index = self.current_index(outcomes).inspect_err(|e| self.warn(e)).ok()?;
+            let mut index = match self.current_index(outcomes) {
+                Ok(index) => index,
+                Err(error) if is_out_of_descriptors(&error) => return Err(error),
+                Err(error) => {
+                    self.warn(&error);
+                    return Ok(None);
+                }
+            };
             index.probes_with_bulk = is_failing && !index.probes_with_bulk;
             let order = if index.probes_with_bulk { [Bulk, Urgent] } else { [Urgent, Bulk] };
-            let (name, size) = index.pop(order, outcomes)?;
-            // Whatever cannot be opened now is another's, or is found again by a later scan.
-            let Ok(file) = LockedFile::open(&self.folder.join(&name.text)) else { continue };
+            let Some((name, size)) = index.pop(order, outcomes) else { return Ok(None) };
+            let file = match LockedFile::open(&self.folder.join(&name.text)) {
+                Ok(file) => file,
+                Err(error) if is_out_of_descriptors(&error) => {
+                    index.push(name, size, outcomes);
+                    return Err(error);
+                }
+                // The file is another process's, or is found again by a later scan.
+                Err(_) => continue,
+            };
             index.hold(&name, size);
             drop(index);
             if age(&name) <= self.max_age
                 && let Some(envelope) = format::read(&self.project, &file.0, compressor)
             {
                 *lock(&envelope.spool_status) = SpoolStatus::Saved(name);
-                return Some((envelope, file));
+                return Ok(Some((envelope, file)));
             }
             self.discard(&name, outcomes);
             lock(self.index.get()).release(&name);

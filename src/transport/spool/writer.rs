@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::files::{LockedFile, UNFINISHED, create_private};
 use crate::sys::random;
+use crate::transport::descriptors::is_out_of_descriptors;
 
 const LOCK_EXTENSION: &str = ".lock";
 
@@ -39,9 +40,12 @@ impl Writer {
                 && ours.is_none_or(|ours| ours.id != id)
                 && entry.file_type().is_ok_and(|kind| kind.is_file())
             {
-                match LockedFile::open(&entry.path()).map_err(|error| error.kind()) {
+                match LockedFile::open(&entry.path()) {
                     Ok(_lock) => _ = fs::remove_file(entry.path()),
-                    Err(io::ErrorKind::WouldBlock) => alive.push(id.to_owned()),
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                        alive.push(id.to_owned())
+                    }
+                    Err(error) if is_out_of_descriptors(&error) => return Err(error),
                     Err(_) => {}
                 }
             }

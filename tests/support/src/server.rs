@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
@@ -14,6 +14,8 @@ use crate::{Envelope, Inbox, PATIENCE};
 
 /// When set, every accepted envelope is also saved in this folder, for the outside judges.
 const SAVE_DIR: &str = "SAVE_ENVELOPES_TO";
+
+const ANY_PORT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
 /// One request, as the server saw it.
 #[derive(Clone, Debug)]
@@ -84,26 +86,34 @@ impl FakeSentry {
 
     /// Starts a server that asks `responder` how to answer each request.
     pub fn replying(responder: impl Fn(&Request) -> Reply + Send + Sync + 'static) -> Self {
-        let server = Self::bound(Box::new(responder), Box::new(|stream| Box::new(stream)));
+        let server =
+            Self::bound(ANY_PORT, Box::new(responder), Box::new(|stream| Box::new(stream)));
+        server.come_up();
+        server
+    }
+
+    /// Starts a server that accepts everything, on this address.
+    pub fn start_at(address: SocketAddr) -> Self {
+        let server = Self::bound(address, Box::new(|_| Reply::OK), Box::new(|it| Box::new(it)));
         server.come_up();
         server
     }
 
     /// Starts a server that accepts everything, and speaks through `wrapper`, such as TLS.
     pub fn behind(wrapper: impl Fn(TcpStream) -> Box<dyn Stream> + Send + Sync + 'static) -> Self {
-        let server = Self::bound(Box::new(|_| Reply::OK), Box::new(wrapper));
+        let server = Self::bound(ANY_PORT, Box::new(|_| Reply::OK), Box::new(wrapper));
         server.come_up();
         server
     }
 
     /// A server that keeps its port but refuses connections until [`Self::come_up`].
     pub fn down() -> Self {
-        Self::bound(Box::new(|_| Reply::OK), Box::new(|stream| Box::new(stream)))
+        Self::bound(ANY_PORT, Box::new(|_| Reply::OK), Box::new(|stream| Box::new(stream)))
     }
 
-    fn bound(responder: Box<Responder>, wrapper: Box<Wrapper>) -> Self {
+    fn bound(address: SocketAddr, responder: Box<Responder>, wrapper: Box<Wrapper>) -> Self {
         let socket = Socket::new(Domain::IPV4, Type::STREAM, None).expect("a socket");
-        socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).expect("a free loopback port");
+        socket.bind(&address.into()).expect("a free loopback port");
         let address = socket.local_addr().ok().and_then(|address| address.as_socket());
         let state = Arc::new(State {
             responder,

@@ -43,7 +43,7 @@
 //! The manual is in the package's `docs` folder.
 
 #![cfg_attr(
-    not(all(has_sampler, feature = "tower")),
+    not(all(has_sampler, feature = "tower", feature = "sentry-bridge")),
     allow(dead_code, reason = "the build with every feature finds what is really unused")
 )]
 

@@ -111,5 +111,5 @@ mod manual {
     #[doc = include_str!("../README.md")]
     mod readme {}
 
-    pages!(configuration context delivery errors integrations logs migration operating profiling routing spool telemetry testing tracing);
+    pages!(configuration context delivery errors grouping integrations logs migration operating profiling routing scrubbing spool telemetry testing tracing);
 }

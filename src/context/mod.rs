@@ -6,6 +6,7 @@
 
 pub(crate) mod breadcrumbs;
 pub(crate) mod conventions;
+mod error_text;
 pub(crate) mod fields;
 pub(crate) mod http_request;
 pub(crate) mod location;

@@ -3,21 +3,20 @@
 use std::error::Error;
 use std::fmt::{self, Write};
 
+use super::error_text::{Chain, MAX_CHAIN, UNNAMED, leading_type};
 use super::fields::{Bounded, MAX_VALUE};
 use crate::protocol::exception::Exception;
 use crate::protocol::limits::prefix;
+use crate::scrub::ansi::without_ansi;
 
-/// The most errors read from a chain of sources, which may be endless.
-const MAX_CHAIN: usize = 32;
 /// Room for a report that ends in a backtrace.
 const MAX_TEXT: usize = 64 * 1024;
-const UNNAMED: &str = "Error";
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Report {
     /// Root cause first.
     pub(crate) exceptions: Vec<Exception>,
-    /// The backtrace that anyhow or eyre took when the error was made, as they print it.
+    /// Where the error was made, if it recorded that itself, as `std::backtrace` prints it.
     pub(crate) backtrace: Option<String>,
 }
 
@@ -33,8 +32,10 @@ pub(crate) fn sources<'a>(
 
 impl Report {
     pub(crate) fn from_error(error: &(dyn Error + 'static)) -> Self {
-        let describe =
-            |error| Exception::new(type_name(error), format(MAX_VALUE, format_args!("{error}")));
+        let describe = |error| {
+            let text = format(MAX_VALUE, format_args!("{error}"));
+            Exception::new(type_name(error), without_ansi(&text))
+        };
         let mut exceptions: Vec<_> = sources(error).map(describe).collect();
         exceptions.reverse();
         Self { exceptions, backtrace: None }
@@ -44,29 +45,41 @@ impl Report {
     pub(crate) fn from_formatted(value: &dyn fmt::Debug) -> Self {
         let text = format(MAX_TEXT, format_args!("{value:?}"));
         let mut report = Self::from_text(&text);
-        if let [only] = &report.exceptions[..]
-            && only.type_name == UNNAMED
-            && only.message == text
-        {
+        if report.exceptions.len() == 1 && report.backtrace.is_none() {
             let causes = alternate_causes(value, &text);
-            report.exceptions.splice(..0, causes.into_iter().rev().map(|cause| from_line(&cause)));
+            let causes = causes.iter().rev().flat_map(|cause| Self::from_text(cause).exceptions);
+            report.exceptions.splice(..0, causes);
         }
         report
     }
 
-    /// Reads a plain text, or the report that anyhow and eyre print for `{:?}`.
+    /// Reads a plain text, derived `Debug` output, or a report such as anyhow and eyre print.
     pub(crate) fn from_text(text: &str) -> Self {
-        let plain = without_colours(text);
-        let (text, backtrace) = split(&plain, "\n\nStack backtrace:\n");
-        let text = split(split(text, "\n\nLocation:\n").0, "\n\nBacktrace omitted").0;
-        let (outermost, causes) = split(text, "\n\nCaused by:\n");
-        // color-eyre numbers the whole chain, the outermost error included.
-        let is_numbered = outermost.starts_with("\n   0: ");
-        let mut messages =
-            if is_numbered { list_items(outermost) } else { vec![outermost.to_owned()] };
-        messages.extend(list_items(causes.unwrap_or_default()));
-        let exceptions = messages.iter().take(MAX_CHAIN).rev().map(|message| from_line(message));
-        Self { exceptions: exceptions.collect(), backtrace: backtrace.map(str::to_owned) }
+        let Chain { exceptions, origin, .. } = Chain::read(&without_ansi(prefix(text, MAX_TEXT)));
+        Self { exceptions, backtrace: origin }
+    }
+
+    /// Reads an error that was recorded both ways. `Display` has its text, and `Debug` its type and
+    /// causes.
+    #[cfg_attr(not(test), expect(dead_code, reason = "the layer does not call it yet"))]
+    pub(crate) fn from_display_and_debug(display: &str, debug: &str) -> Self {
+        let debug = without_ansi(prefix(debug, MAX_TEXT));
+        let Chain { mut exceptions, origin, has_sentence } = Chain::read(&debug);
+        let display = without_ansi(prefix(display, MAX_VALUE));
+        if !display.trim().is_empty()
+            && display != debug
+            && let Some(Exception { type_name, message }) = exceptions.pop()
+        {
+            // `Display` may be a bland answer to the client, and `Debug` alone tell what broke.
+            let is_cause = has_sentence
+                && type_name != debug
+                && !display.contains(&message)
+                && !message.starts_with(&*display)
+                && exceptions.last().is_none_or(|cause| !message.starts_with(&cause.message));
+            exceptions.extend(is_cause.then(|| Exception::new(UNNAMED, message)));
+            exceptions.push(Exception::new(type_name, display));
+        }
+        Self { exceptions, backtrace: origin }
     }
 
     /// The chain on one line, outermost first.
@@ -95,44 +108,6 @@ fn type_name(error: &(dyn Error + 'static)) -> String {
         return "io::Error".to_owned();
     }
     leading_type(&format(96, format_args!("{error:?}"))).unwrap_or(UNNAMED).to_owned()
-}
-
-fn leading_type(debug: &str) -> Option<&str> {
-    let end = debug.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(debug.len());
-    let (name, rest) = debug.split_at(end);
-    let is_type = rest.is_empty() || rest.starts_with('(') || rest.starts_with(" {");
-    (is_type && name.starts_with(char::is_uppercase)).then_some(name)
-}
-
-fn from_line(text: &str) -> Exception {
-    let is_io = ["Os { code", "Custom { kind", "Error { kind", "Kind("]
-        .iter()
-        .any(|start| text.starts_with(start));
-    let type_name = if is_io { "io::Error" } else { leading_type(text).unwrap_or(UNNAMED) };
-    let unquoted = text.strip_prefix('"').and_then(|text| text.strip_suffix('"'));
-    Exception::new(type_name, prefix(unquoted.unwrap_or(text), 4 * MAX_VALUE))
-}
-
-fn split<'a>(text: &'a str, heading: &str) -> (&'a str, Option<&'a str>) {
-    text.split_once(heading).map_or((text, None), |(before, after)| (before, Some(after)))
-}
-
-/// Reads `0: first` and `1: second`, or one unnumbered item. Other lines continue the last item.
-fn list_items(list: &str) -> Vec<String> {
-    let mut items: Vec<String> = Vec::new();
-    for line in list.lines().map(str::trim).filter(|line| !line.is_empty()) {
-        match (line.strip_prefix(&format!("{}: ", items.len())), items.last_mut()) {
-            (None, Some(item)) => item.extend(["\n", line]),
-            (numbered, _) => items.push(numbered.unwrap_or(line).to_owned()),
-        }
-    }
-    items
-}
-
-fn without_colours(text: &str) -> String {
-    let mut pieces = text.split("\x1b[");
-    let first = pieces.next().unwrap_or_default().to_owned();
-    pieces.fold(first, |plain, piece| plain + piece.split_once('m').map_or(piece, |(_, rest)| rest))
 }
 
 /// anyhow and eyre show their causes only for `{:#}`, as `outer: cause: root`. They write each
@@ -164,4 +139,29 @@ fn alternate_causes(value: &dyn fmt::Debug, outermost: &str) -> Vec<String> {
         Some(String::from_utf8_lossy(text.get(ends[0] + 2..ends[1])?).into_owned())
     };
     separators.windows(2).take(MAX_CHAIN - 1).filter_map(cause).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn display_gives_the_text_and_debug_the_type_and_causes() {
+        let os = r#"Io(Os { code: 2, kind: NotFound, message: "No such file" })"#;
+        let report = "Unexpected(cannot save\n\nCaused by:\n    disk full)";
+        for (display, debug, expected) in [
+            ("no order 7", "NotFound { id: 7 }", &["NotFound: no order 7"][..]),
+            ("try later", "RateLimited", &["RateLimited: try later"]),
+            ("cannot read", os, &["io::Error: No such file (os error 2)", "Io: cannot read"]),
+            ("oops", "Db(PoolTimedOut)", &["Error: pool timed out", "Db: oops"]),
+            ("cannot save", report, &["Error: disk full", "Unexpected: cannot save"]),
+            ("no stock", r#""no stock""#, &["Error: no stock"]),
+            ("", "Db(PoolTimedOut)", &["Db: pool timed out"]),
+        ] {
+            let chain = Report::from_display_and_debug(display, debug).exceptions;
+            let chain: Vec<_> =
+                chain.iter().map(|it| format!("{}: {}", it.type_name, it.message)).collect();
+            assert_eq!(chain, expected);
+        }
+    }
 }

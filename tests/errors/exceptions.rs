@@ -54,7 +54,7 @@ fn plain_errors_read_well_with_display_debug_or_as_text() {
     );
     assert_eq!(
         chain(&captured(|| error!(error = ?bad_number()))),
-        ["ParseIntError: ParseIntError { kind: InvalidDigit }"]
+        ["ParseIntError: invalid digit found in string"]
     );
     assert_eq!(
         chain(&captured(|| error!(error = "no route to host"))),

@@ -1,11 +1,13 @@
 //! Equal fingerprints are one issue. `tests/judges/check-bugsink` gives a real server the same cases.
 
 use std::collections::HashSet;
+use std::hint::black_box;
+use std::panic::catch_unwind;
 
-use test_support::FakeSentry;
+use test_support::{FakeSentry, in_own_process};
 use tracing::{error, instrument};
 
-use crate::common::{app, only, run};
+use crate::common::{app, flush, install, only, run};
 use crate::fixtures::{bad_number, disk_full, dynamic};
 
 /// How many issues the errors make, which must not depend on having a stack.
@@ -106,4 +108,44 @@ fn an_instrumented_function_can_give_its_error_a_fingerprint_and_level() {
         (&serde_json::json!(["storage", "write"]), &"fatal".into())
     );
     assert!(error.get("extra").is_none());
+}
+
+#[inline(never)]
+fn load_cart(is_early: bool) {
+    if is_early {
+        black_box(None::<u8>).unwrap();
+    }
+    black_box(None::<u8>).unwrap();
+}
+
+#[inline(never)]
+fn load_user() {
+    black_box(None::<u8>).unwrap();
+}
+
+/// The last part of the fingerprint of each of three panics with one message.
+fn panic_sites(has_stack: bool) -> Vec<String> {
+    let sentry = FakeSentry::start();
+    let router = install(app(&sentry).attach_stacktrace(has_stack));
+    for work in [|| load_cart(true), || load_cart(false), load_user] {
+        assert!(catch_unwind(work).is_err());
+        flush(&router);
+    }
+    let errors = sentry.project("app").errors();
+    let parts = |index: usize| errors[index]["fingerprint"].as_array().unwrap();
+    assert_eq!(parts(0), parts(1), "the line plays no part");
+    (0..3).map(|index| parts(index).last().unwrap().as_str().unwrap().to_owned()).collect()
+}
+
+#[test]
+fn panics_group_by_their_function_and_never_by_line() {
+    in_own_process(|| {
+        let expected = ["load_cart", "load_cart", "load_user"];
+        assert_eq!(panic_sites(true), expected.map(|name| format!("errors::grouping::{name}")));
+    });
+}
+
+#[test]
+fn panics_without_function_names_group_by_their_file() {
+    in_own_process(|| assert_eq!(panic_sites(false), ["tests/errors/grouping.rs"; 3]));
 }

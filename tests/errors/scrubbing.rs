@@ -1,5 +1,5 @@
 use serde_json::{Value, json};
-use test_support::FakeSentry;
+use test_support::{FakeSentry, child_command, is_child};
 use tracing::{error, info, info_span, instrument};
 use tracing_sentry_router::{Builder, Route, TraceLifecycle, set_context};
 
@@ -165,4 +165,61 @@ fn a_routes_own_secrets_stay_filtered_when_its_context_reaches_another_project()
     let trail = error["breadcrumbs"]["values"][0]["data"].to_string()
         + error["breadcrumbs"]["values"][0]["message"].as_str().unwrap();
     assert!(!trail.contains("DE02") && !trail.contains("1234"), "{trail}");
+}
+
+#[test]
+fn plural_and_variant_names_are_secret_but_flags_and_counts_are_not() {
+    let sentry = FakeSentry::start();
+    run(app(&sentry), || {
+        error!(
+            api_keys = ?["a", "b"],
+            secret_b64 = "YQ==",
+            password2 = "a",
+            pan = 4_111_111_111_111_111_u64,
+            has_token = true,
+            max_tokens = 400,
+            sessions = 3,
+            "\x1b[31mfailed\x1b[0m"
+        );
+    });
+    let error = only(sentry.project("app").errors());
+    let expected = json!({
+        "api_keys": FILTERED, "secret_b64": FILTERED, "password2": FILTERED, "pan": FILTERED,
+        "has_token": true, "max_tokens": 400, "sessions": 3,
+    });
+    assert_eq!((&error["extra"], &error["logentry"]["formatted"]), (&expected, &json!("failed")));
+}
+
+#[test]
+fn a_replaced_denylist_also_holds_inside_texts() {
+    let data = json!({ "text": "GET /a?token=1&key=2&iban=3 password: x9" });
+    assert_eq!(
+        scrubbed(|builder| builder.scrub_keys(["iban"]), data)["text"],
+        "GET /a?token=1&key=2&iban=[Filtered] password: x9"
+    );
+}
+
+#[test]
+fn a_list_of_pairs_is_scrubbed_as_a_map_is() {
+    let data = json!({ "headers": [["cookie", "a=b"], ["host", "shop"]] });
+    assert_eq!(
+        scrubbed(|builder| builder, data)["headers"],
+        json!([["cookie", FILTERED], ["host", "shop"]])
+    );
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn frames_do_not_give_away_the_home_folder() {
+    if !is_child() {
+        let output = child_command().env("HOME", env!("CARGO_MANIFEST_DIR")).output().unwrap();
+        return assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+    }
+    let sentry = FakeSentry::start();
+    run(app(&sentry), || error!("failed"));
+    let sent = only(sentry.project("app").errors()).to_string();
+    assert!(
+        sent.contains("\"~/") && !sent.contains(&format!("\"{}/", std::env::var("HOME").unwrap())),
+        "{sent}"
+    );
 }

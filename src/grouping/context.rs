@@ -5,20 +5,22 @@ use crate::scrub::syntax::skip;
 use crate::scrub::words::{self, Words, is_message, tells_of_fault};
 
 /// A number after one of these is a status or an error's number.
-const CODES: Words = Words(
-    "code err errcode errno error exit hresult http ntstatus rc signal sql sqlcode sqlstate status",
+const CODES: Words = Words::new(
+    "code err errcode errno error exit hresult http ntstatus rc signal sql sqlcode sqlstate \
+    status",
 );
 /// A `code` after one of these is data.
-const OTHER_CODES: Words = Words(
+const OTHER_CODES: Words = Words::new(
     "area bar confirmation country coupon discount invite item postal product promo tracking \
     verification voucher zip",
 );
-const FILLERS: Words = Words("a an is of was with");
+const FILLERS: Words = Words::new("a an is of was with");
 /// After one of these, the number of an HTTP status is one.
-const ANSWERS: Words =
-    Words("answered expected failed got received replied responded response returned");
+const ANSWERS: Words = Words::new(
+    "answered expected failed got received replied responded response returned said sent",
+);
 /// The first words of the names of HTTP statuses, as in `404 Not Found`.
-const REASONS: Words = Words(
+const REASONS: Words = Words::new(
     "bad conflict forbidden gateway gone internal method moved not payload payment precondition \
     request service too unauthorized unprocessable unsupported",
 );
@@ -36,16 +38,18 @@ const CJK_CODES: [&str; 9] = [
 ];
 
 /// A quoted word after one of these is a name in the program or its schema.
-const NAMES: Words = Words(
-    "argument attribute collection column constraint database enum expected extension feature field \
-    function header index kind method module operator option parameter property relation routine \
-    schema sequence setting sqlstate state status struct table trait trigger type variable view",
+const NAMES: Words = Words::new(
+    "argument attribute collection column constraint database enum expected extension feature \
+    field function header index kind method module operator option parameter property relation \
+    routine schema sequence setting sqlstate state status struct table topic trait trigger type \
+    variable view",
 );
 /// A string in a field with one of these names is the error's message.
 const MESSAGES: Words =
-    Words("cause context description desc detail details err error message msg reason  source");
+    Words::new("cause context description desc detail details err error message msg reason source");
 /// The value in `name=value` is data if the name ends in one of these.
-const DATA: Words = Words("account customer email host id key name slug tenant user username uuid");
+const DATA: Words =
+    Words::new("account customer email host id key name slug tenant user username uuid");
 
 /// What is to become of quoted text.
 pub(super) enum Quoted {
@@ -93,8 +97,9 @@ impl<'a> Before<'a> {
         // MySQL writes its number and the SQLSTATE as `1205 (HY000)`.
         let is_mysql = word.len() == 4
             && matches!(after.as_bytes(), [b' ', b'(', _, _, _, _, b'0'..=b'9', b')', ..]);
-        let is_version =
-            Words("http ssl tls").has(self.name()) && word.len() == 3 && word.contains('.');
+        let is_version = const { Words::new("http ssl tls") }.has(self.name())
+            && word.len() == 3
+            && word.contains('.');
         !UNITS.has(next)
             && !COUNTED.has(next)
             && (is_code && self.labels_code(next)
@@ -121,7 +126,7 @@ impl<'a> Before<'a> {
         } else {
             let end = self.0.trim_end_matches([':', '：']);
             CODES.has(self.word(0))
-                || Words("exited status").has(self.subject())
+                || const { Words::new("exited status") }.has(self.subject())
                 || CJK_CODES.iter().any(|code| end.ends_with(code))
         }
     }
@@ -139,7 +144,7 @@ impl<'a> Before<'a> {
         let next = next_word(after);
         let is_counting = next.ends_with('s') && next.len() > 3;
         next.starts_with(char::is_uppercase) && REASONS.has(next)
-            || Words("error response status").has(next)
+            || const { Words::new("error response status") }.has(next)
             || !is_counting && (ANSWERS.has(self.subject()) || self.name().starts_with("HTTP/"))
             || status >= 400 && self.0.ends_with(" (") && after.starts_with(')')
     }
@@ -184,7 +189,7 @@ impl<'a> Before<'a> {
         let is_error_code = label.eq_ignore_ascii_case("code")
             && (self.0.ends_with([':', '=', '(']) || CODES.has(self.word(1)));
         (NAMES.has(label) || NAMES.has_any(variant) || is_error_code) && !self.is_other_code()
-            || Words("column constraint table").has_any(self.name())
+            || const { Words::new("column constraint table") }.has_any(self.name())
             // The second half of `"public"."orders"`.
             || self.0.ends_with("\".")
             // MySQL calls a constraint a key: `Duplicate entry 'ada' for key 'users.name'`.
@@ -214,6 +219,6 @@ fn next_word(after: &str) -> &str {
 /// Whether the value under this key of a JSON object tells which error it is.
 pub(super) fn is_telling_key(key: &str) -> bool {
     let last = words::split(key).last().unwrap_or_default();
-    Words("code error message reason status").has(last) && !OTHER_CODES.has_any(key)
+    const { Words::new("code error message reason status") }.has(last) && !OTHER_CODES.has_any(key)
         || words::split(key).next() == Some("error") && !DATA.has(last)
 }

@@ -6,14 +6,14 @@ use crate::scrub::syntax::bracket_after_name;
 use crate::scrub::words::{Words, tells_of_fault};
 
 /// A first line that has one of these announces data.
-const PAYLOADS: Words = Words(
-    "body content contents data document input message payload record reply request response \
-    row text",
+const PAYLOADS: Words = Words::new(
+    "body content contents data document input message payload record reply request response row \
+    text",
 );
 /// Headings after which a report tells where an error arose, and no longer what it is.
 const PLACES: [&str; 4] = ["Location:", "Stack backtrace:", "stack backtrace:", "Backtrace"];
 /// The system's own text of an error does not start with these.
-const OWN_WORDS: Words = Words("cannot could couldn't error failed unable");
+const OWN_WORDS: Words = Words::new("cannot could couldn't error failed unable");
 const OS_ERROR: &str = "(os error ";
 
 /// The first line, joined with the later ones that give a cause. The others are a payload.

@@ -6,38 +6,39 @@ use crate::scrub::syntax::skip;
 use crate::scrub::words::{self, NUMBERED_NAMES, Words, tells_of_fault};
 
 /// With a digit after it, such a word is one of many, as `node3` is. `s3` and `lz4` are names.
-const INSTANCES: Words = Words(
-    "api app batch broker cache client conn cpu db dev disk eth file gpu host id instance item job \
-    node order part partition peer pod pool queue replica room row server shard slot task tenant \
-    test thread user vm web worker",
+const INSTANCES: Words = Words::new(
+    "api app batch broker cache client conn cpu db dev disk eth file gpu host id instance item \
+    job node order part partition peer pod pool queue replica room row server shard slot task \
+    tenant test thread user vm web worker",
 );
 const OTHER_NAMES: Words =
-    Words("2fa 3des 3ds 7z a11y b58 b64 h264 h265 i18n l10n p12 p256 p384 p521");
-const FILE_ENDINGS: Words = Words(
-    "avi bin bmp csv dat db doc docx gif gz heic htm html jpeg jpg json log md mov parquet pdf png \
-    ppt pptx svg tar tif tiff tmp txt wav webp xls xlsx xml zip",
+    Words::new("2fa 3des 3ds 7z a11y b58 b64 h264 h265 i18n l10n p12 p256 p384 p521");
+const FILE_ENDINGS: Words = Words::new(
+    "avi bin bmp csv dat db doc docx gif gz heic htm html jpeg jpg json log md mov parquet pdf \
+    png ppt pptx svg tar tif tiff tmp txt wav webp xls xlsx xml zip",
 );
-const DOMAINS: Words =
-    Words("app cloud co com de dev edu eu example internal invalid io lan local net org test uk");
+const DOMAINS: Words = Words::new(
+    "app cloud co com de dev edu eu example internal invalid io lan local net org test uk",
+);
 /// A word with a `/` after one of these is a media type or a phrase, and no path.
 const NO_FOLDERS: Words =
-    Words("and application audio http i image multipart n read tcp text video");
+    Words::new("and application audio http i image multipart n read tcp text video");
 /// A path with spaces in it does not go on through one of these.
-const LINKS: Words = Words("and as at because by for from in into of on or to with");
-const CALENDAR: Words = Words(
+const LINKS: Words = Words::new("and as at because by for from in into of on or to with");
+const CALENDAR: Words = Words::new(
     "jan january feb february mar march apr april may jun june jul july aug august sep sept \
     september oct october nov november dec december mon monday tue tuesday wed wednesday thu \
     thursday fri friday sat saturday sun sunday",
 );
-const SHORT_WORDS: Words = Words("a as at be by db id in io ip is no of ok on or os to up");
+const SHORT_WORDS: Words = Words::new("a as at be by db id in io ip is no of ok on or os to up");
 /// After a number, these are part of it.
-pub(super) const UNITS: Words = Words(
+pub(super) const UNITS: Words = Words::new(
     "b byte bytes kb kib mb mib gb gib tb tib ns us µs ms s sec secs second seconds millisecond \
-    milliseconds min mins minute minutes h hour hours day days week weeks month months year years \
-    am pm gmt utc z cet cest est edt pst pdt eur usd gbp jpy",
+    milliseconds min mins minute minutes h hour hours day days week weeks month months year \
+    years am pm gmt utc z cet cest est edt pst pdt eur usd gbp jpy",
 );
 /// After a number, these lose their plural.
-pub(super) const COUNTED: Words = Words(
+pub(super) const COUNTED: Words = Words::new(
     "attempts connections errors events failures files items jobs lines messages records requests \
     rows tasks times",
 );
@@ -140,7 +141,8 @@ fn is_identifier(part: &str) -> bool {
         let Some(digit) = word.find(char::is_numeric) else { return word.len() > 2 };
         let (stem, rest) = word.split_at(digit);
         let (number, suffix) = rest.split_at(skip(rest, 0, |byte| byte.is_ascii_digit()));
-        let is_numeric_type = Words("f i u").has(stem) && Words("16 32 64 128").has(number);
+        let is_numeric_type = const { Words::new("f i u") }.has(stem)
+            && const { Words::new("16 32 64 128") }.has(number);
         let is_known = NUMBERED_NAMES.has(stem) && number.len() <= 5 && suffix.len() <= 2;
         let is_error_code = stem == "E" && (4..=5).contains(&number.len()) && suffix.len() <= 1;
         let is_short = number.len() == 1 && suffix.len() <= 1 && !suffix.contains(char::is_numeric);

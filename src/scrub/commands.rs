@@ -9,13 +9,13 @@ use super::words::{Words, tells_of_fault};
 
 /// Programs, and the short option that takes their password.
 const SHORT_OPTIONS: [(Words, &str); 2] = [
-    (Words("login mariadb mongo mongodump mongosh mysql mysqladmin mysqldump sshpass"), "-p"),
-    (Words("redis-cli"), "-a"),
+    (Words::new("login mariadb mongo mongodump mongosh mysql mysqladmin mysqldump sshpass"), "-p"),
+    (Words::new("redis-cli"), "-a"),
 ];
 /// Options that take `user:password`.
-const ACCOUNT_OPTIONS: Words = Words("-u --user --proxy-user");
+const ACCOUNT_OPTIONS: Words = Words::new("-u --user --proxy-user");
 /// These follow an option's name in a sentence about it.
-const ABOUT_OPTION: Words = Words("and argument flag for option or requires to with");
+const ABOUT_OPTION: Words = Words::new("and argument flag for option or requires to with");
 
 /// Remembers the words that came before an option.
 #[derive(Default)]

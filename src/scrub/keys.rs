@@ -9,43 +9,46 @@ use super::words::{self, Words, is_letter, starts_word};
 use crate::config::Settings;
 use crate::protocol::propagation::percent_decode;
 
-const SECRET_KEYS: Words = Words(
+const SECRET_KEYS: Words = Words::new(
     "password passwd passphrase passcode pwd pw secret secret_key secret_key_base api_key \
     access_key private_key signing_key encryption_key master_key account_key subscription_key \
-    license_key session_key auth_key app_key hmac_key ssh_key aes_key admin_key client_key consumer_key \
-    deploy_key jwt_key service_key stripe_key tls_key webhook_key hub_signature stripe_signature \
-    webhook_signature x_signature auth authorization credential creds \
-    token jwt bearer cookie session session_id sessid phpsessid jsessionid connect.sid csrf xsrf \
-    otp totp pin_code auth_code authorization_code recovery_code code_verifier client_assertion \
+    license_key session_key auth_key app_key hmac_key ssh_key aes_key admin_key client_key \
+    consumer_key deploy_key jwt_key service_key stripe_key tls_key webhook_key hub_signature \
+    stripe_signature webhook_signature x_signature auth authorization credential creds token jwt \
+    bearer cookie session session_id sessid phpsessid jsessionid connect.sid csrf xsrf otp totp \
+    pin_code auth_code authorization_code recovery_code code_verifier client_assertion \
     seed_phrase card_number cvv cvc",
 );
 /// Denied, but as often the name of a count.
-const COUNTING_KEYS: Words = Words("pass");
-const PERSONAL_KEYS: Words = Words("x_forwarded_for x_real_ip ip_address remote_addr client_ip");
+const COUNTING_KEYS: Words = Words::new("pass");
+const PERSONAL_KEYS: Words =
+    Words::new("x_forwarded_for x_real_ip ip_address remote_addr client_ip");
 /// Keys that no harmless word ends in, so that they also count in `PGPASSWORD`.
-const UNMISTAKABLE_KEYS: Words = Words("password passwd passphrase secret token apikey");
+const UNMISTAKABLE_KEYS: Words = Words::new("password passwd passphrase secret token apikey");
 /// Words after a key that still name the secret itself, as in `client_secret_value`.
-const FORMS: Words = Words(
+const FORMS: Words = Words::new(
     "again b64 base64 bytes confirm confirmation current data hash hashes header hex input jar \
-    json list live new old pem plain plaintext previous prod raw str string text val value values",
+    json list live new old pem plain plaintext previous prod raw str string text val value \
+    values",
 );
 /// Words before a key that make it a flag or a count, as in `has_token`.
-const QUANTIFIERS: Words = Words(
-    "allow can enable has have is max min missing need needs no num require requires skip use uses with",
+const QUANTIFIERS: Words = Words::new(
+    "allow can enable has have include is max min missing need needs no num remember require \
+    requires skip total use uses valid with",
 );
 
 /// What else marks a secret in a URL's query or in a header's name.
-const REQUEST_WORDS: Words = Words(
+const REQUEST_WORDS: Words = Words::new(
     "auth token secret password passwd pwd key jwt bearer sso saml csrf xsrf credential session \
     sid identity signature cookie",
 );
 /// Parameters that are secret only as a whole name.
-const PARAMETERS: Words = Words("appid assertion code hmac sig ticket");
+const PARAMETERS: Words = Words::new("appid assertion code hmac sig ticket");
 /// A parameter with one of these words describes a secret or a record: `token_type`, `sort_key`.
 const DESCRIPTIONS: Words =
-    Words("cache count idempotency method mode order partition primary row size sort type");
+    Words::new("cache count idempotency method mode order partition primary row size sort type");
 #[cfg(feature = "tower")]
-const PERSONAL_HEADER_PARTS: Words = Words("forwarded -ip remote- via -user");
+const PERSONAL_HEADER_PARTS: Words = Words::new("forwarded -ip remote- via -user");
 
 /// Only this much of a name's end is compared.
 const MAX_KEY: usize = 64;
@@ -173,12 +176,12 @@ impl Keys {
 
 /// Whether a name is so surely a secret's that the word after it in a sentence may be one too.
 pub(super) fn is_unmistakable(name: &str) -> bool {
-    UNMISTAKABLE_KEYS.has_any(name) || Words("bearer jwt key").has_any(name)
+    UNMISTAKABLE_KEYS.has_any(name) || const { Words::new("bearer jwt key") }.has_any(name)
 }
 
 /// A password may be any word or words, where other secrets look random.
 pub(super) fn is_password(name: &str) -> bool {
-    Words("password passwd passphrase pwd pw").has_any(name)
+    const { Words::new("password passwd passphrase pwd pw") }.has_any(name)
 }
 
 /// `name` without a last word that only tells the form, or without the number of `password2`.

@@ -6,8 +6,8 @@
 //!
 //! Start with `scrubber.rs`, which walks each kind of data. `keys.rs` says which names are secret.
 //! In a text, `pairs.rs` finds a secret by the name before it, with `values.rs`, `urls.rs`,
-//! `commands.rs` and `sql.rs`; `shapes.rs` finds those that need no name. `ansi.rs`, `syntax.rs` and
-//! `words.rs` read text, and also serve grouping and the reading of errors.
+//! `commands.rs` and `sql.rs`; `shapes.rs` finds those that need no name. `ansi.rs`, `syntax.rs`
+//! and `words.rs` read text, and also serve grouping and the reading of errors.
 
 pub(crate) mod ansi;
 mod commands;

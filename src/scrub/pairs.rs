@@ -169,7 +169,7 @@ fn beside(text: &str, at: usize, name: &Name<'_>) -> Option<Range<usize>> {
     let is_secret = if is_password(name.text) {
         !(is_variant && tells_of_fault(value))
     } else {
-        // In a sentence, `secret "db-main"` gives a name. In `Secret("…")` and in SQL it is the value.
+        // In a sentence, `secret "db-main"` gives a name. `Secret("…")` and SQL give the value.
         let is_value = name.follows_with() || name.text.starts_with(char::is_uppercase);
         looks_random(value) && (is_value || !name.text.ends_with("secret"))
             || is_value && !is_variant && value.len() >= 6 && !value.contains(' ')

@@ -8,7 +8,7 @@ use super::values::is_harmless;
 use super::words::{Words, is_letter};
 
 /// In these schemes, a name with no password is an account's. In others it is a key, as in a DSN.
-const ACCOUNT_SCHEMES: Words = Words("ftp git mysql postgres postgresql sftp ssh");
+const ACCOUNT_SCHEMES: Words = Words::new("ftp git mysql postgres postgresql sftp ssh");
 
 /// What follows the user name in `scheme://user:password@host`, or all of a lone key.
 pub(super) fn password(text: &str, scheme: Range<usize>) -> Option<Range<usize>> {

@@ -13,19 +13,19 @@ use super::words::{self, NUMBERED_NAMES, Words, is_letter, tells_of_fault};
 pub(crate) const FILTERED: &str = "[Filtered]";
 
 /// Values that tell whether there is a secret, and placeholders for one.
-const NO_SECRET: Words = Words("true false none null nil [] {} <redacted> [redacted]");
+const NO_SECRET: Words = Words::new("true false none null nil [] {} <redacted> [redacted]");
 /// In an `Authorization` value, the secret follows such a word.
-const SCHEMES: Words = Words(
+const SCHEMES: Words = Words::new(
     "apikey aws4-hmac-sha256 basic bearer bot digest dpop hmac key negotiate ntlm oauth sharedkey \
     token",
 );
 /// One of these shortly before the name makes it the object of a verb: `failed to hash password`.
-const BEFORE_VERB: Words = Words("cannot error not to when while");
+const BEFORE_VERB: Words = Words::new("cannot error not to when while");
 /// One of these just before the name announces its value: `signed in with password`.
-const BEFORE_VALUE: Words = Words("and got using with");
+const BEFORE_VALUE: Words = Words::new("and got using with");
 
 /// A text with one of these is a sentence rather than a passphrase.
-const SENTENCE_WORDS: Words = Words("a at by for has needs of requires should the to");
+const SENTENCE_WORDS: Words = Words::new("a at by for has needs of requires should the to");
 
 /// A secret name in a text.
 pub(super) struct Name<'a> {
@@ -205,9 +205,12 @@ pub(super) fn bare_end(text: &str, mut at: usize) -> usize {
             return at;
         }
         let next = skip(text, at + 1, |byte| is_letter(byte) || b"_-.!@#$%^*".contains(&byte));
-        let is_next_pair = matches!(byte(text, skip(text, next, |byte| byte == b' ')), b'=' | b':' | b'[')
-            // A connection string has names such as `User Id`.
-            || byte(text, at) == b';' && byte(text, at + 1).is_ascii_uppercase() && byte(text, next) == b' ';
+        // A connection string has names such as `User Id`.
+        let is_spaced_name = byte(text, at) == b';'
+            && byte(text, at + 1).is_ascii_uppercase()
+            && byte(text, next) == b' ';
+        let sign = byte(text, skip(text, next, |byte| byte == b' '));
+        let is_next_pair = is_spaced_name || matches!(sign, b'=' | b':' | b'[');
         if is_next_pair || !text.as_bytes()[at + 1..next].iter().any(|&byte| is_letter(byte)) {
             return at;
         }
@@ -224,7 +227,9 @@ fn credentials_end(text: &str, first: Range<usize>, name: &Name<'_>) -> Option<u
     let (mut at, separator) = if byte(text, first.end) == b' ' && SCHEMES.has(&text[first.clone()])
     {
         (first.end + 1, b',')
-    } else if Words("cookie cookies").has_any(name.text) && pair_at(first.start).is_some() {
+    } else if const { Words::new("cookie cookies") }.has_any(name.text)
+        && pair_at(first.start).is_some()
+    {
         (first.start, b';')
     } else {
         return None;

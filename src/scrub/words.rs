@@ -1,52 +1,67 @@
 //! Splits names into words, and tells the description of a fault from data.
 
 /// Words that describe a fault. Text with one of them is a diagnosis rather than data.
-const FAULT_WORDS: Words = Words(
+const FAULT_WORDS: Words = Words::new(
     "aborted absent already bad blocked broken busy can canceled cancelled cannot closed conflict \
     corrupt corrupted could deadlock denied disabled disconnected empty eof err error exceeded \
-    exhausted expected expired failed failure fatal forbidden full illegal incorrect insufficient \
-    invalid is limit limited locked lost malformed mismatch missing must no not overflow poisoned \
-    refused rejected required reset revoked stale timed timeout too truncated unable \
-    unauthenticated unauthorized unavailable unexpected unknown unreachable unset unsupported \
-    violates violation was wrong",
+    exhausted expected expired failed failure fatal forbidden full illegal incorrect \
+    insufficient invalid is limit limited locked lost malformed mismatch missing must no not \
+    overflow poisoned refused rejected required reset revoked stale timed timeout too truncated \
+    unable unauthenticated unauthorized unavailable unexpected unknown unreachable unset \
+    unsupported violates violation was wrong",
 );
 
 /// A variant with one of these in its name holds the data at fault, as `NotFound("ada")` does.
-const DATA_VARIANTS: Words = Words(
+const DATA_VARIANTS: Words = Words::new(
     "duplicate email exists found key name password path query secret string such taken text \
     title token unknown value",
 );
 
 /// These variants hold a message, even one of a single word.
-const MESSAGE_VARIANTS: Words = Words("custom generic internal message msg other");
+const MESSAGE_VARIANTS: Words = Words::new("custom generic internal message msg other");
 
 /// Algorithms, formats and protocols whose names go on with a number, as `sha256` and `utf-8` do.
-pub(crate) const NUMBERED_NAMES: Words = Words(
-    "aarch adler aes amd argon arm av base bech blake bls chacha cp crc curve ec ecdsa ed es float fnv gcm \
-    hs http int ipv iso keccak latin md murmur oauth pbkdf pkcs poly ps rfc ripemd route rs rsa \
-    secp sha ssl sslv tls tlsv ucs uint utf win windows x xxh",
+pub(crate) const NUMBERED_NAMES: Words = Words::new(
+    "aarch adler aes amd argon arm av base bech blake bls chacha cp crc curve ec ecdsa ed es \
+    float fnv gcm hs http int ipv iso keccak latin md murmur oauth pbkdf pkcs poly ps rfc ripemd \
+    route rs rsa secp sha ssl sslv tls tlsv ucs uint utf win windows x xxh",
 );
 
 /// A table of lower-case words with spaces between them.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Words(pub(crate) &'static str);
+pub(crate) struct Words {
+    table: &'static str,
+    /// For each first letter, a bit for the length of each word. It turns most others away at once.
+    lengths: [u32; 32],
+}
 
 impl Words {
+    pub(crate) const fn new(table: &'static str) -> Self {
+        let (bytes, mut lengths, mut start, mut at) = (table.as_bytes(), [0; 32], 0, 0);
+        while at <= bytes.len() {
+            if at == bytes.len() || bytes[at] == b' ' {
+                lengths[bytes[start] as usize % 32] |= 1 << ((at - start) % 32);
+                start = at + 1;
+            }
+            at += 1;
+        }
+        Self { table, lengths }
+    }
+
     /// Whether `word` is in the table, in any case.
-    pub(crate) fn has(self, word: &str) -> bool {
-        let (table, word) = (self.0.as_bytes(), word.as_bytes());
-        let Some(first) = word.first().map(u8::to_ascii_lowercase) else { return false };
-        let mut entries = table.split(|&byte| byte == b' ');
-        entries.any(|entry| entry.first() == Some(&first) && entry.eq_ignore_ascii_case(word))
+    pub(crate) fn has(&self, word: &str) -> bool {
+        let Some(first) = word.bytes().next() else { return false };
+        let mut entries = self.table.as_bytes().split(|&byte| byte == b' ');
+        self.lengths[usize::from(first) % 32] & 1 << (word.len() % 32) != 0
+            && entries.any(|entry| entry.eq_ignore_ascii_case(word.as_bytes()))
     }
 
     /// Whether one of the words in a name or a text is in the table.
-    pub(crate) fn has_any(self, text: &str) -> bool {
+    pub(crate) fn has_any(&self, text: &str) -> bool {
         split(text).any(|word| self.has(word))
     }
 
-    pub(crate) fn iter(self) -> impl Iterator<Item = &'static str> {
-        self.0.split(' ')
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &'static str> + use<> {
+        self.table.split(' ')
     }
 }
 

@@ -12,10 +12,10 @@ pub(in crate::context) const UNNAMED: &str = "Error";
 /// Errors inside errors are read this many levels deep, so no byte is read more often than that.
 const MAX_DEPTH: usize = 8;
 
-const MESSAGE_FIELDS: Words = Words("message msg reason description context");
-const SOURCE_FIELDS: Words = Words("source cause error err inner");
+const MESSAGE_FIELDS: Words = Words::new("message msg reason description context");
+const SOURCE_FIELDS: Words = Words::new("source cause error err inner");
 /// These tell where an error arose and not what it is.
-const PLACE_FIELDS: Words = Words("backtrace location span_trace spantrace");
+const PLACE_FIELDS: Words = Words::new("backtrace location span_trace spantrace");
 
 /// What std's errors display, by their type and kind.
 const KNOWN_TEXTS: [(&str, &str, &str); 6] = [

@@ -1,4 +1,4 @@
-//! Spans under a wall clock that runs backwards. This binary replaces `clock_gettime`.
+//! Spans under a wall clock that jumps. This binary replaces `clock_gettime`.
 #![cfg(target_os = "linux")]
 #![allow(unsafe_code)]
 
@@ -55,5 +55,24 @@ fn no_span_ends_before_it_starts_however_short_it_is_or_the_clock_steps() {
         let duration =
             span["timestamp"].as_f64().unwrap() - span["start_timestamp"].as_f64().unwrap();
         assert!((0.0..3000.0).contains(&duration), "{span}");
+    }
+}
+
+#[test]
+fn after_a_suspend_the_spans_of_an_open_root_are_dated_by_the_wall_clock() {
+    let sentry = FakeSentry::start();
+    let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
+    let mut woken = 0.0;
+    SECONDS_BACK.set(3600);
+    run(shop(&sentry).traces_sample_rate(1.0), || {
+        let _request = info_span!("request").entered();
+        // The wall clock goes on through a suspend, and the monotonic one does not.
+        SECONDS_BACK.set(0);
+        woken = now();
+        drop(info_span!("after"));
+    });
+    let root = &sentry.project("app").transactions()[0];
+    for time in [&root["timestamp"], &root["spans"][0]["start_timestamp"]] {
+        assert!(time.as_f64().unwrap() >= woken - 0.001, "{root}");
     }
 }

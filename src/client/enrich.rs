@@ -24,7 +24,7 @@ pub(crate) fn common_part(
         user: Default::default(),
         contexts: Map::new(),
         request: http_request.map_or_else(Map::new, |it| {
-            it.describe(settings.send_default_pii, client.group == IsolationGroup::SHARED)
+            it.describe(&client.scrubber, client.group == IsolationGroup::SHARED)
         }),
     };
     let router = router.as_deref().filter(|_| client.group == IsolationGroup::SHARED);

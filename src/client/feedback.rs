@@ -5,6 +5,7 @@ use super::enrich::common_part;
 use super::hooks::run_hooks;
 use super::snapshot::ContextSnapshot;
 use crate::protocol::json::object_bytes;
+use crate::protocol::limits::{MAX_MESSAGE, cut};
 use crate::protocol::{Category, Envelope, EventId, Feedback, Item, Reason, Timestamp};
 
 pub(crate) fn capture(
@@ -38,6 +39,8 @@ fn feedback_envelope(
         &snapshot.router_scope,
         snapshot.scope.as_deref(),
     );
+    // Scrubbing takes time on this thread, so most of what will be cut goes first.
+    cut(&mut feedback.message, MAX_MESSAGE);
     client.scrubber.text(&mut feedback.message);
     client.scrubber.common(&mut common);
     common.fit(client.settings.normalize_depth);

@@ -6,7 +6,8 @@
 //! the job's `encode`, on a background thread. No user code runs under any lock here.
 //!
 //! Jobs go to a `Destination`, which is one project or several mirrors. What has to wait first, such
-//! as a batch of logs, does so in that destination's `Buffers`.
+//! as a batch of logs, does so in that destination's `Buffers`, each part of which is a
+//! `DelayQueue` that `timer.rs` empties in time.
 
 pub(crate) mod attachments;
 mod batches;

@@ -12,6 +12,7 @@ use crate::config::options::SessionMode;
 use crate::config::options::list::Settings;
 use crate::config::{RoutePlan, TraceLifecycle, covers};
 use crate::context::{ContextStore, Fields, IsolationGroup, Key, PackedBreadcrumb, Roles};
+use crate::protocol::limits::{MAX_MESSAGE, cut, fit_map};
 use crate::protocol::{
     Breadcrumb, Category, EventId, Frame, Item, Reason, Release, ResponseStatus, Session, Value,
 };
@@ -90,6 +91,9 @@ impl Client {
                 run_hooks(&self.hooks.before_breadcrumb, crumb, |hook, crumb| hook(crumb, hint))
         {
             // Another project may show it, and that one does not know this route's secrets.
+            // Scrubbing takes time on this thread, so most of what will be cut goes first.
+            cut(&mut crumb.message, 2 * MAX_MESSAGE);
+            fit_map(&mut crumb.data, usize::MAX, 2 * MAX_MESSAGE);
             self.scrubber.text(&mut crumb.message);
             self.scrubber.map(&mut crumb.data);
             crumb.fit(self.settings.normalize_depth);
@@ -106,7 +110,8 @@ impl Client {
             for field in std::mem::take(fields).iter() {
                 if Roles::SHOWN.has(field.role) {
                     let mut value = field.value();
-                    self.scrubber.value(&mut value);
+                    let is_data = Roles::SCRUBBED.has(field.role);
+                    self.scrubber.entry(if is_data { field.name() } else { "" }, &mut value);
                     fields.push_value(&Key::new(field.role, field.name()), &value);
                 } else {
                     fields.push_field(field);

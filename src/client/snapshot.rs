@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::batches::Charged;
 use super::traces::Segment;
 use crate::context::{BreadcrumbBuffer, Fields, Role, Roles, RouterScope, Scope};
 use crate::protocol::{Attachment, SpanId, TracePosition};
@@ -35,6 +36,13 @@ impl ContextSnapshot {
             breadcrumbs,
             attachments,
         }
+    }
+
+    /// The size of the segment and scopes that it keeps alive.
+    pub(crate) fn shared_size(&self, charged: &mut Charged) -> usize {
+        charged.once(self.segment.as_ref(), Segment::size)
+            + charged.once(self.scope.as_ref(), Scope::size)
+            + charged.once(self.router_scope.as_ref(), Scope::size)
     }
 
     /// Adds the event's `user.*` fields, which outside any span have no request to go to.

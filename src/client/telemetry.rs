@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Client;
-use super::batches::BatchEntry;
+use super::batches::{BatchEntry, Charged};
 use super::enrich::{add_attributes, scrub_attributes};
 use super::hooks::run_hooks;
 use super::snapshot::ContextSnapshot;
@@ -21,7 +21,7 @@ pub(crate) struct CapturedRecord {
 
 impl CapturedRecord {
     pub(crate) fn size(&self) -> usize {
-        size_of::<Self>() + self.fields.bytes().len() + self.snapshot.span_fields.bytes().len()
+        size_of::<Self>() + self.fields.size() + self.snapshot.span_fields.size()
     }
 }
 
@@ -82,6 +82,10 @@ struct LogEntry {
 }
 
 impl BatchEntry for LogEntry {
+    fn shared_size(&self, charged: &mut Charged) -> usize {
+        self.record.snapshot.shared_size(charged)
+    }
+
     fn size(&self) -> usize {
         self.record.size()
     }
@@ -120,6 +124,10 @@ struct MetricEntry {
 }
 
 impl BatchEntry for MetricEntry {
+    fn shared_size(&self, charged: &mut Charged) -> usize {
+        self.record.snapshot.shared_size(charged)
+    }
+
     fn size(&self) -> usize {
         self.record.size()
     }
@@ -131,7 +139,7 @@ impl BatchEntry for MetricEntry {
         let field = field.ok_or(Reason::InternalSdkError)?;
         let value = field.value().as_f64().or_else(|| field.text()?.parse().ok());
         let mut attributes = Map::new();
-        add_fields(&mut attributes, fields.iter(), Roles::of(&[Role::Data, Role::Error]));
+        add_fields(&mut attributes, fields.iter(), Roles::PLAIN.with(Role::Error));
         add_fields(&mut attributes, snapshot.span_fields.iter(), Roles::default());
         add_attributes(&client, &mut attributes, &snapshot.router_scope, snapshot.scope.as_deref());
         let metric = Metric {

@@ -1,7 +1,7 @@
 //! Runs short tasks at set times, on one thread that exists only while a task is waiting.
 
 use std::collections::BTreeMap;
-use std::sync::{Condvar, Mutex, PoisonError};
+use std::sync::{Condvar, Mutex};
 use std::time::Instant;
 
 use once_cell::race::OnceBox;
@@ -46,11 +46,7 @@ impl Timer {
                 due.into_iter().for_each(|task| _ = thread::shielded(task));
                 schedule = lock(&self.schedule);
             } else {
-                schedule = self
-                    .changed
-                    .wait_timeout(schedule, wait)
-                    .unwrap_or_else(PoisonError::into_inner)
-                    .0;
+                schedule = schedule.wait(&self.changed, wait);
             }
         }
         schedule.is_running = false;

@@ -87,7 +87,10 @@ impl BreadcrumbBuffer {
         header[..4].copy_from_slice(&(length as u32).to_le_bytes());
         header[4..12].copy_from_slice(&crumb.timestamp.0.to_le_bytes());
         header[12..].copy_from_slice(&[crumb.level as u8, kind.len() as u8, category.len() as u8]);
-        self.bytes.reserve(if self.bytes.capacity() == 0 { length.max(512) } else { length });
+        if self.bytes.capacity() - self.bytes.len() < length {
+            let doubled = (2 * self.bytes.capacity()).clamp(512, 2 * MAX_BYTES);
+            self.bytes.reserve_exact(doubled.saturating_sub(self.bytes.len()).max(length));
+        }
         self.bytes.extend_from_slice(&header);
         self.bytes.extend_from_slice(kind.as_bytes());
         self.bytes.extend_from_slice(category.as_bytes());

@@ -64,6 +64,11 @@ impl Fields {
         &self.bytes
     }
 
+    /// The bytes that it holds.
+    pub(crate) fn size(&self) -> usize {
+        self.bytes.capacity()
+    }
+
     #[inline]
     pub(crate) fn roles(&self) -> Roles {
         self.roles

@@ -5,12 +5,8 @@
 
 use crate::protocol::Map;
 use crate::protocol::limits::{cut_copy, prefix};
-use crate::protocol::propagation::percent_decode;
-use crate::scrub::FILTERED;
+use crate::scrub::{FILTERED, Scrubber};
 
-const SECRET: &str = "auth token secret password passwd pwd key jwt bearer sso saml csrf xsrf \
-    credentials session sid identity signature";
-const PERSONAL: &str = "forwarded -ip remote- via -user";
 const MAX_HEADERS: usize = 40;
 const MAX_VALUE_BYTES: usize = 2048;
 const MAX_QUERY_BYTES: usize = 8192;
@@ -50,14 +46,10 @@ impl HttpRequest {
         self.0.capacity()
     }
 
-    /// An event's `request`. No one chose to send these values, so a key only has to contain a
-    /// suspect word. An isolated route must not read the caller's sampling context in `baggage`.
-    pub(crate) fn describe(&self, send_default_pii: bool, shows_baggage: bool) -> Map {
-        let shown = |key: &str, value: &str| {
-            let key = key.to_ascii_lowercase();
-            let personal = PERSONAL.split(' ').filter(|_| !send_default_pii);
-            let is_secret = SECRET.split_whitespace().chain(personal).any(|it| key.contains(it));
-            if is_secret { FILTERED.to_owned() } else { cut_copy(value, 512) }
+    /// An event's `request`. An isolated route must not read the caller's sampling context in `baggage`.
+    pub(crate) fn describe(&self, scrubber: &Scrubber, shows_baggage: bool) -> Map {
+        let shown = |name: &str, value: &str| {
+            if scrubber.is_secret_header(name) { FILTERED.to_owned() } else { cut_copy(value, 512) }
         };
         let text = String::from_utf8_lossy(&self.0);
         let mut lines = text.split('\n');
@@ -75,12 +67,8 @@ impl HttpRequest {
             ("headers".to_owned(), headers.collect()),
         ]);
         if !query.is_empty() {
-            let pair = |pair: &str| match pair.split_once('=') {
-                Some((key, value)) => format!("{key}={}", shown(&percent_decode(key), value)),
-                None => pair.to_owned(),
-            };
-            let pairs: Vec<_> = query.split('&').take(MAX_HEADERS).map(pair).collect();
-            described.insert("query_string".to_owned(), pairs.join("&").into());
+            let pairs: Vec<_> = query.split('&').take(MAX_HEADERS).collect();
+            described.insert("query_string".to_owned(), scrubber.query(&pairs.join("&")).into());
         }
         described
     }

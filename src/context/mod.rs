@@ -8,6 +8,7 @@ pub(crate) mod breadcrumbs;
 pub(crate) mod conventions;
 mod error_text;
 pub(crate) mod fields;
+pub(crate) mod heap;
 pub(crate) mod http_request;
 pub(crate) mod location;
 pub(crate) mod report;

@@ -61,7 +61,7 @@ impl Report {
 
     /// Reads an error that was recorded both ways. `Display` has its text, and `Debug` its type and
     /// causes.
-    #[cfg_attr(not(test), expect(dead_code, reason = "the layer does not call it yet"))]
+
     pub(crate) fn from_display_and_debug(display: &str, debug: &str) -> Self {
         let debug = without_ansi(prefix(debug, MAX_TEXT));
         let Chain { mut exceptions, origin, has_sentence } = Chain::read(&debug);
@@ -90,8 +90,8 @@ impl Report {
     }
 
     pub(crate) fn size(&self) -> usize {
-        let texts: usize = self.exceptions.iter().map(|error| 64 + error.message.len()).sum();
-        texts + self.backtrace.as_ref().map_or(0, String::len)
+        let texts: usize = self.exceptions.iter().map(|error| 128 + error.message.capacity()).sum();
+        texts + self.backtrace.as_ref().map_or(0, String::capacity)
     }
 }
 

@@ -18,7 +18,9 @@ macro_rules! roles {
 
 roles! {
     Data,
-    Message,
+/// Data under one of OpenTelemetry's names, which may decide its span's name and op.
+Semantic,
+Message,
     Error,
     Tag,
     User,
@@ -53,6 +55,11 @@ roles! {
 const NAMES: &[(&str, Role)] = &[
     ("message", Role::Message),
     ("error", Role::Error),
+    ("err", Role::Error),
+    ("e", Role::Error),
+    ("cause", Role::Error),
+    ("exception", Role::Error),
+    ("exception.message", Role::Error),
     ("sentry.unit", Role::Unit),
     ("sentry.name", Role::Name),
     ("otel.name", Role::OtelName),
@@ -85,6 +92,9 @@ impl Role {
             Some(("counter" | "monotonic_counter", _)) => Self::Counter,
             Some(("gauge", _)) => Self::Gauge,
             Some(("histogram", _)) => Self::Distribution,
+            Some(("http" | "url" | "db" | "rpc" | "messaging", _) | ("otel", "kind")) => {
+                Self::Semantic
+            }
             Some(("user", part)) if User::part(part).is_some() => Self::User,
             _ => NAMES.iter().find(|(known, _)| *known == name).map_or(Self::Data, |known| known.1),
         }
@@ -97,10 +107,13 @@ pub(crate) struct Roles(u32);
 
 impl Roles {
     pub(crate) const METRICS: Self = Self::of(&[Role::Counter, Role::Gauge, Role::Distribution]);
+    /// Fields that are only data.
+    pub(crate) const PLAIN: Self = Self::of(&[Role::Data, Role::Semantic]);
     /// Fields that are sent under their own name.
-    pub(crate) const DATA: Self = Self(Self::of(&[Role::Data, Role::Error]).0 | Self::METRICS.0);
+    pub(crate) const DATA: Self =
+        Self(Self::of(&[Role::Data, Role::Semantic, Role::Error]).0 | Self::METRICS.0);
     /// Fields whose key may mark them as secret. A metric's name does not.
-    pub(crate) const SCRUBBED: Self = Self::of(&[Role::Data, Role::Tag]);
+    pub(crate) const SCRUBBED: Self = Self::of(&[Role::Data, Role::Semantic, Role::Tag]);
     /// Fields whose text another project may come to show.
     pub(crate) const SHOWN: Self = Self(
         Self::DATA.0
@@ -118,7 +131,8 @@ impl Roles {
     pub(crate) const REQUEST: Self = Self::of(&[Role::User, Role::Flag]);
     /// Fields that may begin a request inside another.
     pub(crate) const FORKING: Self = Self::of(&[Role::Trace, Role::Transaction]);
-    pub(crate) const NAMING: Self = Self::of(&[Role::Name, Role::OtelName, Role::NameSource]);
+    pub(crate) const NAMING: Self =
+        Self::of(&[Role::Name, Role::OtelName, Role::NameSource, Role::Semantic]);
 
     pub(crate) fn of_fields(metadata: &tracing::Metadata<'_>) -> Self {
         metadata.fields().iter().fold(Self(0), |roles, field| roles.with(Role::of(field.name())))

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::fields::Fields;
+use super::heap;
 use super::http_request::HttpRequest;
 use super::role::{Role, Roles};
 use crate::protocol::limits::{MAX_NAME, cut_copy, fit_map};
@@ -61,10 +62,16 @@ impl Scope {
         }
     }
 
-    /// Roughly the bytes that it holds.
+    /// The bytes that it holds.
     pub(crate) fn size(&self) -> usize {
-        128 * (self.tags.len() + self.flags.len())
-            + 1024 * self.contexts.len()
+        let flags =
+            self.flags.iter().map(|(name, value)| heap::of_text(name) + heap::of_value(value));
+        size_of::<Self>()
+            + heap::of_map(&self.tags, heap::of_text)
+            + heap::of_map(&self.contexts, heap::of_value)
+            + self.user.parts.iter().flatten().map(heap::of_text).sum::<usize>()
+            + self.flags.capacity() * size_of::<(String, Value)>()
+            + flags.sum::<usize>()
             + self.request.as_ref().map_or(0, |request| request.size())
     }
 }
@@ -82,7 +89,8 @@ fn insert_bounded<T>(map: &mut BTreeMap<String, T>, key: String, value: T, max: 
 pub(crate) fn fitted(value: Value, depth: usize, bytes: usize) -> Value {
     let mut holder = Map::from([(String::new(), value)]);
     fit_map(&mut holder, depth + 1, bytes);
-    holder.remove("").unwrap_or_default()
+    // A copy, as what was cut keeps the capacity that it had.
+    holder.get("").cloned().unwrap_or_default()
 }
 
 /// All flags share one context, in which each already lies three levels deep.

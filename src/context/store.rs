@@ -25,6 +25,8 @@ pub(crate) struct GroupContext {
     pub(crate) breadcrumbs: BreadcrumbBuffer,
     /// Copied on write, so that an error takes its snapshot for the price of a reference.
     pub(crate) scope: Option<Arc<Scope>>,
+    /// The scope's tags and user alone. Logs keep this, and not a copy of the whole for each change.
+    attributes: Option<Arc<Scope>>,
     /// These are apart from the scope, so that only errors keep them alive.
     pub(crate) attachments: Vec<Attachment>,
     pub(crate) last_event: Option<EventId>,
@@ -74,11 +76,26 @@ impl ContextStore {
 
     /// `change` runs under the lock, so it must not call user code.
     pub(crate) fn edit<T>(&self, group: IsolationGroup, change: impl FnOnce(&mut Scope) -> T) -> T {
-        self.with(group, |own| change(Arc::make_mut(own.scope.get_or_insert_default())))
+        self.with(group, |own| {
+            let scope = Arc::make_mut(own.scope.get_or_insert_default());
+            let result = change(scope);
+            own.attributes.take_if(|old| old.tags != scope.tags || old.user != scope.user);
+            result
+        })
     }
 
     pub(crate) fn scope(&self, group: IsolationGroup) -> Option<Arc<Scope>> {
         self.with(group, |own| own.scope.clone())
+    }
+
+    /// The part of the scope that becomes the attributes of a log, a metric or a streamed span.
+    pub(crate) fn attributes(&self, group: IsolationGroup) -> Option<Arc<Scope>> {
+        self.with(group, |own| {
+            let Scope { tags, user, .. } = &**own.scope.as_ref()?;
+            let copy =
+                || Arc::new(Scope { tags: tags.clone(), user: user.clone(), ..Scope::default() });
+            Some(own.attributes.get_or_insert_with(copy).clone())
+        })
     }
 
     pub(crate) fn clear_attachments(&self) {

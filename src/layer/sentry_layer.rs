@@ -22,6 +22,7 @@ use super::subscriber::internals::{self, CallsiteVote};
 use super::subscriber::observer::CallsiteObserver;
 use crate::router::handle::Router;
 use crate::router::state::SubscriberFilter;
+use crate::sys::mutex::holds_lock;
 use crate::sys::thread::is_muted;
 
 /// Turns spans and events into Sentry data and gives them to a [`Router`].
@@ -130,26 +131,39 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
     }
 
     fn on_record(&self, id: &Id, values: &Record<'_>, _: Context<'_, S>) {
-        thread_cache::with(&self.layer, |cache| spans::on_record(&self.layer, cache, id, values));
+        if !holds_lock() {
+            thread_cache::with(&self.layer, |cache| {
+                spans::on_record(&self.layer, cache, id, values)
+            });
+        }
     }
 
     fn on_follows_from(&self, id: &Id, follows: &Id, _: Context<'_, S>) {
-        spans::on_follows_from(&self.layer, id, follows);
+        if !holds_lock() {
+            spans::on_follows_from(&self.layer, id, follows);
+        }
     }
 
     fn on_enter(&self, id: &Id, ctx: Context<'_, S>) {
-        entered::enter(self.layer.number, id);
-        spans::tell_profiler(&self.layer, &ctx);
+        if !holds_lock() {
+            entered::enter(self.layer.number, id);
+            spans::tell_profiler(&self.layer, &ctx);
+        }
     }
 
     fn on_exit(&self, id: &Id, ctx: Context<'_, S>) {
+        if holds_lock() {
+            return;
+        }
         entered::leave(self.layer.number, id);
         thread_cache::with_span(&self.layer, id, |span| span.leave());
         spans::tell_profiler(&self.layer, &ctx);
     }
 
     fn on_close(&self, id: Id, _: Context<'_, S>) {
-        spans::on_close(&self.layer, &id);
+        if !holds_lock() {
+            spans::on_close(&self.layer, &id);
+        }
     }
 
     unsafe fn downcast_raw(&self, id: TypeId) -> Option<*const ()> {

@@ -7,11 +7,12 @@ use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 
 use once_cell::race::OnceBox;
 
 use super::timer::Timer;
+use crate::sys::Guard;
 use crate::sys::diagnostics::WarnOnce;
 use crate::sys::fork::{PerProcess, epoch};
 use crate::sys::host::thread_id;
@@ -112,7 +113,7 @@ pub(super) struct Threads {
     signal: Option<c_int>,
 }
 
-pub(super) fn threads() -> MutexGuard<'static, Threads> {
+pub(super) fn threads() -> Guard<'static, Threads> {
     static THREADS: OnceBox<PerProcess<Mutex<Threads>>> = OnceBox::new();
     lock(THREADS.get_or_init(Box::default).get())
 }

@@ -19,7 +19,9 @@ impl Attachment {
     /// An attachment whose content type Sentry guesses from its name.
     pub fn new(filename: impl Into<String>, bytes: impl Into<Vec<u8>>) -> Self {
         let filename = cut_copy(&filename.into(), MAX_NAME);
-        Self { filename, content_type: None, bytes: Arc::new(bytes.into()) }
+        let mut bytes = bytes.into();
+        bytes.shrink_to_fit();
+        Self { filename, content_type: None, bytes: Arc::new(bytes) }
     }
 
     /// Sets the media type, such as `application/json`.

@@ -68,6 +68,11 @@ impl Dsc {
         (header.len() <= MAX_BAGGAGE_BYTES).then(|| Self(entries.collect()))
     }
 
+    /// Roughly the bytes that it holds.
+    pub(crate) fn size(&self) -> usize {
+        self.0.iter().map(|(key, value)| 160 + key.capacity() + value.capacity()).sum()
+    }
+
     pub(crate) fn get(&self, key: &str) -> Option<&str> {
         self.0.get(key).map(String::as_str)
     }

@@ -204,7 +204,7 @@ impl Routing {
         matches!(self.routes[route].kind, RouteKind::Inherits(_))
     }
 
-    /// The table's route for this target, else the fallback.
+    /// A target's *home*: the table's route for it, else the fallback.
     pub(crate) fn home(&self, target: &str, module_path: Option<&str>) -> Option<usize> {
         let home =
             self.table.lookup(target, module_path).map(|found| found.route).or(self.fallback);
@@ -225,7 +225,7 @@ impl Routing {
         for_everything.filter(|&route| !self.inherits(route)).or(self.fallback)
     }
 
-    /// The route whose entry names this module. Shared dependencies and `*` own no stack frame.
+    /// A module's *owner*: the route whose entry names it. Shared dependencies and `*` own no stack frame.
     pub(crate) fn owner(&self, module: &str) -> Option<usize> {
         let found = self.table.lookup(module, None)?;
         (found.entry != "*" && !self.inherits(found.route)).then_some(found.route)

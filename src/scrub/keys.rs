@@ -47,7 +47,6 @@ const PARAMETERS: Words = Words::new("appid assertion code hmac sig ticket");
 /// A parameter with one of these words describes a secret or a record: `token_type`, `sort_key`.
 const DESCRIPTIONS: Words =
     Words::new("cache count idempotency method mode order partition primary row size sort type");
-#[cfg(feature = "tower")]
 const PERSONAL_HEADER_PARTS: Words = Words::new("forwarded -ip remote- via -user");
 
 /// Only this much of a name's end is compared.
@@ -68,7 +67,6 @@ pub(super) struct Keys {
     endings: [u32; 256],
     /// False if `scrub_keys` has replaced the list.
     is_built_in: bool,
-    #[cfg(feature = "tower")]
     hides_personal: bool,
 }
 
@@ -107,13 +105,7 @@ impl Keys {
                 [] => {}
             }
         }
-        Self {
-            denied,
-            endings,
-            is_built_in,
-            #[cfg(feature = "tower")]
-            hides_personal: !settings.send_default_pii,
-        }
+        Self { denied, endings, is_built_in, hides_personal: !settings.send_default_pii }
     }
 
     pub(super) fn secrecy(&self, name: &str) -> Option<Secrecy> {
@@ -164,7 +156,6 @@ impl Keys {
     }
 
     /// No one chose to send a request's headers and query, so a name only has to contain a word.
-    #[cfg(feature = "tower")]
     pub(super) fn is_secret_in_request(&self, name: &str) -> bool {
         let lower = name.to_ascii_lowercase();
         let personal = PERSONAL_HEADER_PARTS.iter().filter(|_| self.hides_personal);

@@ -149,8 +149,6 @@ impl Scrubber {
     }
 }
 
-#[cfg(feature = "tower")]
-#[cfg_attr(not(test), expect(dead_code, reason = "the tower layers do not call these yet"))]
 impl Scrubber {
     /// Whether the value of a request's header is to be hidden.
     pub(crate) fn is_secret_header(&self, name: &str) -> bool {

@@ -4,10 +4,11 @@
 use std::cell::Cell;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
+use super::mutex::Guard;
 use once_cell::race::OnceBox;
 
 static FORKS: AtomicU32 = AtomicU32::new(0);
@@ -85,7 +86,7 @@ pub(crate) struct Inherited<T>(Mutex<T>);
 
 pub(crate) struct InheritedGuard<'a, T> {
     // Dropped in this order.
-    value: MutexGuard<'a, T>,
+    value: Guard<'a, T>,
     _delay: Delay,
 }
 
@@ -96,7 +97,7 @@ impl<T> Inherited<T> {
 
     pub(crate) fn lock(&self) -> InheritedGuard<'_, T> {
         let _delay = Delay::new();
-        InheritedGuard { value: super::lock(&self.0), _delay }
+        InheritedGuard { value: super::mutex::lock(&self.0), _delay }
     }
 }
 

@@ -8,16 +8,11 @@ pub(crate) mod exit;
 pub(crate) mod fork;
 pub(crate) mod host;
 pub(crate) mod id_map;
+pub(crate) mod mutex;
 pub(crate) mod random;
 pub(crate) mod thread;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-/// Locks a mutex, poisoned or not: no user code runs under our locks, and the host must not panic.
-#[inline]
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
+pub(crate) use self::mutex::{Guard, lock};
 
 /// FNV-1a. Unlike the standard hasher it is the same in every process and release.
 pub(crate) fn stable_hash(bytes: &[u8]) -> u64 {

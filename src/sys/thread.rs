@@ -11,7 +11,7 @@ thread_local! {
 /// Whether the layer and the panic hook must ignore this thread.
 #[inline]
 pub(crate) fn is_muted() -> bool {
-    MUTED.get()
+    MUTED.get() || super::mutex::holds_lock()
 }
 
 /// Runs code that may log or panic, such as a user's hook, so that neither comes back to us.

@@ -1,6 +1,6 @@
 //! Waits for what a project was given before a certain moment, whatever it is given after.
 
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::delivery::Delivery;
@@ -85,8 +85,7 @@ impl FlushTicket {
             timeout = if has_worked { Duration::ZERO } else { timeout.min(START_RETRY) };
             state = self.delivery.lock();
         }
-        let woken = self.delivery.local.get().wake_flush.wait_timeout(state, timeout);
-        woken.unwrap_or_else(PoisonError::into_inner).0
+        state.wait(&self.delivery.local.get().wake_flush, timeout)
     }
 
     fn is_all_saved(&self, state: &QueueState, flush: &Flush) -> bool {

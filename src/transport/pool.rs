@@ -8,7 +8,7 @@
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
@@ -20,6 +20,7 @@ use super::http::{self, IDLE_TIMEOUT};
 use super::queue_state::QueueState;
 use super::rate_limits;
 use super::task_limits::{self, Role, RunningTask};
+use crate::sys::Guard;
 use crate::sys::diagnostics::WarnOnce;
 use crate::sys::fork::PerProcess;
 use crate::sys::lock;
@@ -60,7 +61,7 @@ struct Pool {
     failed_start: Option<Instant>,
 }
 
-type LockedPool = MutexGuard<'static, Pool>;
+type LockedPool = Guard<'static, Pool>;
 
 fn pool() -> LockedPool {
     static POOL: OnceBox<PerProcess<Mutex<Pool>>> = OnceBox::new();

@@ -1,12 +1,13 @@
 //! Everything that a project's lock protects: its queue, and the work in progress on it.
 
-use std::sync::{Arc, MutexGuard};
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::backoff::Backoff;
 use super::compressed::CompressedEnvelope;
 use super::pending_flushes::PendingFlushes;
 use super::queue::{Queue, Reservation};
+use crate::sys::Guard;
 
 #[derive(Default)]
 pub(super) struct QueueState {
@@ -34,7 +35,7 @@ pub(super) struct QueueState {
     pub(super) last_failed_save: Option<Instant>,
 }
 
-pub(super) type Locked<'a> = MutexGuard<'a, QueueState>;
+pub(super) type Locked<'a> = Guard<'a, QueueState>;
 
 impl QueueState {
     /// Ends an entry's time in the queue, and tells the flushes that wait for it.

@@ -3,7 +3,9 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod bounds;
 mod counting;
+mod logging_allocator;
 
 use std::fmt::{self, Formatter};
 

@@ -79,6 +79,8 @@ fn each_failure_is_one_issue_in_its_handlers_project_and_fails_its_transaction()
         let issues: std::collections::HashSet<_> =
             errors.iter().map(|it| it["fingerprint"].to_string()).collect();
         assert_eq!(issues.len(), 3);
+        assert_eq!(errors[0]["exception"]["values"][0]["value"], "the bank is closed");
+        assert!(errors[0]["logentry"].is_null());
         let failed = "internal_error";
         assert_eq!(statuses(&sentry, "billing"), [failed, failed, failed, failed, "ok"]);
         assert_eq!(statuses(&sentry, "app"), [failed, failed, failed, failed, failed, "ok"]);

@@ -179,6 +179,8 @@ fn each_handlers_failure_is_an_issue_of_its_own() {
     assert_eq!(errors[0]["fingerprint"], errors[2]["fingerprint"]);
     assert_ne!(errors[0]["fingerprint"], errors[1]["fingerprint"]);
     assert_eq!(errors[1]["extra"]["uri"], "/refund");
+    let title = &errors[1]["exception"]["values"][0];
+    assert_eq!([&title["type"], &title["value"]], ["HTTP 500", "GET billing::refund failed"]);
 }
 
 #[test]

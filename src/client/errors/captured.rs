@@ -3,7 +3,7 @@
 use crate::client::enrich::{add_host_contexts, common_part};
 use crate::client::route::Client;
 use crate::client::snapshot::ContextSnapshot;
-use crate::context::{Fields, Report, Role, Roles, SourceLocation};
+use crate::context::{Fields, Report, Role, Roles, SourceLocation, conventions};
 use crate::grouping;
 use crate::protocol::{Event, EventId, Level, Map, Mechanism, Timestamp, Value};
 use crate::sys::host;
@@ -71,6 +71,10 @@ impl CapturedError {
         let scope = snapshot.scope.as_deref();
         let mut common = common_part(client, self.id, &snapshot.router_scope, scope);
         add_host_contexts(&mut common.contexts);
+        if common.request.is_empty() {
+            common.request =
+                conventions::served_request(snapshot.span_fields.iter()).unwrap_or_default();
+        }
         let SourceLocation { target, module, file, line } = &self.location;
         let callsite = [
             ("module", module.as_deref().into()),

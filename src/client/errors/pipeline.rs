@@ -9,15 +9,15 @@ use std::sync::Arc;
 use super::captured::CapturedError;
 use super::frames;
 use crate::client::attachments;
+use crate::client::batches::Charged;
 use crate::client::hooks::run_hooks;
 use crate::client::mirror::all_dropped;
 use crate::client::route::Client;
 use crate::client::snapshot::ContextSnapshot;
 use crate::client::traces::{Request, Segment, own_dsc};
 use crate::config::hooks::Hint;
-use crate::context::{Fields, Key, Report, Role, SourceLocation};
+use crate::context::{Fields, Key, Report, Role, SourceLocation, heap};
 use crate::grouping;
-use crate::protocol::limits::map_size;
 use crate::protocol::{
     Attachment, Category, Envelope, Event, EventId, Exception, Health, Item, Level, Mechanism,
     Quantities, Reason, TracePosition, Value,
@@ -267,21 +267,10 @@ impl Body {
     fn size(&self) -> usize {
         match self {
             Self::Captured(error, snapshot) | Self::Unscreened(error, snapshot) => {
-                let fields = error.fields.bytes().len() + snapshot.span_fields.bytes().len();
-                let scope = snapshot.scope.as_ref().map_or(0, |scope| scope.size());
-                fields + scope + snapshot.breadcrumbs.size() + error.report.size()
+                let own = error.fields.size() + error.report.size() + snapshot.span_fields.size();
+                own + snapshot.breadcrumbs.size() + snapshot.shared_size(&mut Charged::default())
             }
-            Self::Event(event) => {
-                let crumbs = event
-                    .breadcrumbs
-                    .iter()
-                    .map(|crumb| 256 + crumb.message.len() + map_size(&crumb.data));
-                let errors = event.exceptions.iter().map(|error| error.message.len());
-                let texts = map_size(&event.extra)
-                    + map_size(&event.common.contexts)
-                    + event.message().map_or(0, str::len);
-                4096 + texts + crumbs.chain(errors).sum::<usize>()
-            }
+            Self::Event(event) => heap::of_event(event),
         }
     }
 }

@@ -6,7 +6,8 @@ use tracing::Metadata;
 
 use crate::context::{Entries, Field, Role, Roles, conventions};
 use crate::protocol::{
-    Link, Map, ResponseStatus, Span, SpanId, SpanStatus, Timestamp, TraceId, TracePosition,
+    Link, Map, NameSource, ResponseStatus, Span, SpanId, SpanStatus, Timestamp, TraceId,
+    TracePosition,
 };
 
 /// Everything about a span but its fields, which travel beside it.
@@ -26,7 +27,7 @@ impl FinishedSpan {
     pub(crate) fn into_span(self, trace_id: TraceId, fields: Entries<'_>) -> Span {
         let mut span = Span {
             position: TracePosition { trace_id, span_id: self.id, parent_id: self.parent_id },
-            name: name_of(self.metadata, fields).into_owned(),
+            name: name_of(self.metadata, fields).0.into_owned(),
             op: op_of(self.metadata, fields),
             status: status_of(fields, self.status),
             start: self.start,
@@ -44,6 +45,16 @@ impl FinishedSpan {
                 span.data.insert(field.name().to_owned(), field.value());
             }
         }
+        // Sentry's views of queries and requests look for these.
+        for (given, known) in [
+            ("db.system.name", "db.system"),
+            ("http.method", "http.request.method"),
+            ("http.status_code", "http.response.status_code"),
+        ] {
+            if let Some(value) = span.data.get(given).filter(|_| !span.data.contains_key(known)) {
+                span.data.insert(known.to_owned(), value.clone());
+            }
+        }
         span
     }
 }
@@ -53,19 +64,36 @@ fn find<'a>(fields: Entries<'a>, roles: &[Role]) -> Option<Field<'a>> {
     roles.iter().find_map(|role| fields.into_iter().find(|field| field.role == *role))
 }
 
+/// A span's name, and where that comes from.
 pub(crate) fn name_of<'a>(
     metadata: &'static Metadata<'static>,
     fields: Entries<'a>,
-) -> Cow<'a, str> {
-    match find(fields, &[Role::Name, Role::OtelName]) {
-        Some(field) => field.text().map_or_else(|| field.to_text().into(), Cow::Borrowed),
-        None => metadata.name().into(),
-    }
+) -> (Cow<'a, str>, NameSource) {
+    let given = |role| {
+        find(fields, &[role]).map(|it| it.text().map_or_else(|| it.to_text().into(), Cow::Borrowed))
+    };
+    let (name, source) =
+        given(Role::Name).map(|name| (name, NameSource::Custom)).unwrap_or_else(|| {
+            let derived = conventions::operation(fields).and_then(|operation| operation.name);
+            match (given(Role::OtelName), derived) {
+                // OpenTelemetry's own name for a request may be no more than its method.
+                (Some(otel), derived)
+                    if derived.as_ref().is_none_or(|(name, _)| !name.starts_with(&*otel)) =>
+                {
+                    (otel, NameSource::Custom)
+                }
+                (_, Some((name, source))) => (name.into(), source),
+                (_, None) => (metadata.name().into(), NameSource::Component),
+            }
+        });
+    let stated = find(fields, &[Role::NameSource]).and_then(|it| NameSource::from_name(it.text()?));
+    (name, stated.unwrap_or(source))
 }
 
 pub(crate) fn op_of(metadata: &Metadata<'_>, fields: Entries<'_>) -> String {
-    find(fields, &[Role::Op])
-        .map_or_else(|| [metadata.target(), "::", metadata.name()].concat(), Field::to_text)
+    let derived = || Some(conventions::operation(fields)?.op.to_owned());
+    let op = find(fields, &[Role::Op]).map(Field::to_text).or_else(derived);
+    op.unwrap_or_else(|| [metadata.target(), "::", metadata.name()].concat())
 }
 
 /// A status that was set on purpose wins over `observed`, which an error in the span decides.
@@ -75,7 +103,9 @@ pub(crate) fn status_of(fields: Entries<'_>, observed: SpanStatus) -> SpanStatus
     // Middleware marks a redirect as an error, and a 500 that has no error value as `OK`.
     let answered = conventions::response_status(fields).map(ResponseStatus::span_status);
     let answered = answered.filter(|&status| status != SpanStatus::Ok || otel.is_some());
-    stated(Role::Status).or(answered).or(otel).unwrap_or(observed)
+    let by_error_type =
+        || conventions::named(fields, &["error.type"]).map(|_| SpanStatus::InternalError);
+    stated(Role::Status).or(answered).or(otel).or_else(by_error_type).unwrap_or(observed)
 }
 
 const MAX_SPANS: usize = 1000;

@@ -28,7 +28,7 @@ impl TracePipeline<'_> {
         } else if segment.replacement.get().is_some() {
             segment.count_dropped(Reason::SampleRate, Category::Span, 1);
         } else if segment.client.streams() {
-            let scope = segment.request.store.scope(segment.client.group);
+            let scope = segment.request.store.attributes(segment.client.group);
             stream::send(segment, span, fields.clone(), scope, router_scope());
         } else if !lock(&segment.children).push(span, fields.bytes()) {
             segment.count_dropped(Reason::BufferOverflow, Category::Span, 1);

@@ -1,4 +1,7 @@
 //! A root span and everything below it, across threads and projects.
+//!
+//! Besides the context, it remembers the errors that may yet pass up through `#[instrument(err)]`,
+//! its sessions, and the transactions that wait for its end.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -10,10 +13,11 @@ use crate::client::route::Client;
 use crate::config::options::SessionMode;
 use crate::context::{ContextStore, Fields, Report};
 use crate::protocol::{Health, SpanId, Timestamp, TraceId, TracePosition};
+use crate::sys::Guard;
 use crate::sys::lock;
 
 /// How many errors a request remembers, in order to know them when they pass up.
-const MAX_REPORTED: usize = 8;
+const MAX_PASSING: usize = 8;
 /// How many of its transactions may wait for a request to end.
 const MAX_HELD: usize = 64;
 
@@ -36,12 +40,12 @@ struct Notes {
     /// The projects that count this request as a session, and how it has gone for each.
     sessions: Vec<(Arc<Client>, Health)>,
     started: Option<Timestamp>,
-    reported: Vec<Reported>,
+    passing: Vec<PassingError>,
     /// The transactions that wait for its end.
     held: Vec<(Arc<Buffers>, SpanId)>,
 }
 
-struct Reported {
+struct PassingError {
     destination: u64,
     message: String,
     /// The spans that it has yet to pass up through.
@@ -116,7 +120,7 @@ impl Request {
         }
     }
 
-    fn notes(&self) -> std::sync::MutexGuard<'_, Notes> {
+    fn notes(&self) -> Guard<'_, Notes> {
         self.has_notes.store(true, Ordering::Relaxed);
         lock(&self.notes)
     }
@@ -141,7 +145,7 @@ impl Request {
 
     /// Notes an error that was raised in `span`, and tells whether the project already has it from
     /// a span below.
-    pub(crate) fn is_passing_up(
+    pub(crate) fn note_and_check_passing_up(
         &self,
         client: &Client,
         report: &Report,
@@ -150,8 +154,8 @@ impl Request {
     ) -> bool {
         let Some(outermost) = report.exceptions.last() else { return false };
         let destination = client.destination.identity();
-        let reported = &mut self.notes().reported;
-        let earlier = reported.iter().position(|earlier| {
+        let passing = &mut self.notes().passing;
+        let earlier = passing.iter().position(|earlier| {
             earlier.destination == destination
                 && earlier.above.contains(&span)
                 && report
@@ -159,11 +163,11 @@ impl Request {
                     .iter()
                     .any(|error| is_or_wraps(&error.message, &earlier.message))
         });
-        if let Some(index) = earlier.or((reported.len() == MAX_REPORTED).then_some(0)) {
-            reported.remove(index);
+        if let Some(index) = earlier.or((passing.len() == MAX_PASSING).then_some(0)) {
+            passing.remove(index);
         }
         if !outermost.message.is_empty() {
-            reported.push(Reported { destination, message: outermost.message.clone(), above });
+            passing.push(PassingError { destination, message: outermost.message.clone(), above });
         }
         earlier.is_some()
     }

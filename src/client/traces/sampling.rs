@@ -78,7 +78,7 @@ pub(crate) fn sampling_context(
         }
     }
     SamplingContext {
-        name: name_of(metadata, fields.iter()).into_owned(),
+        name: name_of(metadata, fields.iter()).0.into_owned(),
         op: op_of(metadata, fields.iter()),
         target: metadata.target(),
         fields: data,

@@ -13,7 +13,7 @@ use super::request::Request;
 use super::sampling::{self, Decision, Sampling, SamplingInput, SpanOutcome};
 use crate::client::Client;
 use crate::client::profiles::{Profiler, SegmentProfile};
-use crate::context::{Fields, Role, Roles};
+use crate::context::{Fields, Roles};
 use crate::protocol::limits::{MAX_NAME, cut};
 use crate::protocol::{
     Category, Dsc, Health, NameSource, Reason, RemoteParent, SpanId, SpanStatus, Timestamp, TraceId,
@@ -61,7 +61,7 @@ pub(crate) struct Segment {
     pub(crate) head: Option<Arc<Segment>>,
     /// Frozen when it arrives or first leaves.
     pub(crate) dsc: OnceLock<Dsc>,
-    /// The wall clock is read once; later times add the monotonic clock, which cannot step back.
+    /// When the root began, on the wall clock and on the monotonic one.
     clock: Option<(Timestamp, Instant)>,
     /// Set when `ServerLayer` describes the same request. It holds that layer's segment, if any.
     pub(crate) replacement: OnceLock<Option<Arc<Segment>>>,
@@ -113,7 +113,7 @@ impl Segment {
             )
         } else if !ignored.is_empty()
             && client.is_tracing()
-            && ignored.matches(&name_of(metadata, fields.iter()))
+            && ignored.matches(&name_of(metadata, fields.iter()).0)
         {
             Sampling::of(Decision::by_rate(0.0, sample_rand), Reason::Ignored)
         } else {
@@ -238,25 +238,40 @@ impl Segment {
     /// The time on this segment's clock, if it is recording.
     #[inline]
     pub(crate) fn now(&self) -> Option<Timestamp> {
-        self.clock.map(|(started, instant)| started.plus(instant.elapsed()))
+        // The monotonic clock stands still while the machine is suspended, so it is only for when
+        // the wall clock has been set back.
+        let (started, instant) = self.clock?;
+        Some(
+            Some(Timestamp::now())
+                .filter(|now| *now >= started)
+                .unwrap_or_else(|| started.plus(instant.elapsed())),
+        )
     }
 
     /// Follows the root span's fields, so that errors and headers carry the latest name.
     #[inline]
     pub(crate) fn rename(&self, root_fields: &Fields) {
         if root_fields.roles().has_any(Roles::NAMING) {
-            let source = root_fields.text(Role::NameSource).and_then(NameSource::from_name);
-            let is_named = root_fields.roles().has_any(Roles::of(&[Role::Name, Role::OtelName]));
-            let source =
-                source.unwrap_or(if is_named { NameSource::Custom } else { NameSource::Component });
-            let name = name_of(self.metadata, root_fields.iter()).into_owned();
-            *lock(&self.name) = Some((name, source));
+            let (name, source) = name_of(self.metadata, root_fields.iter());
+            *lock(&self.name) = Some((name.into_owned(), source));
         }
     }
 
     pub(crate) fn name(&self) -> (String, NameSource) {
         let name = lock(&self.name).clone();
         name.unwrap_or_else(|| (self.metadata.name().to_owned(), NameSource::Component))
+    }
+
+    /// The bytes that it keeps alive once its request has ended.
+    pub(crate) fn size(&self) -> usize {
+        let own = |it: &Self| {
+            let name = lock(&it.name).as_ref().map_or(0, |(name, _)| name.capacity());
+            size_of::<Self>() + name + it.dsc.get().map_or(0, Dsc::size)
+        };
+        size_of::<Request>()
+            + self.request.incoming.get().map_or(0, Fields::size)
+            + own(self)
+            + self.head.as_deref().map_or(0, own)
     }
 
     /// Its name as another project may show it.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::finished::FinishedSpan;
 use super::segment::Segment;
 use super::transaction::screen_span;
-use crate::client::batches::BatchEntry;
+use crate::client::batches::{BatchEntry, Charged};
 use crate::client::enrich::{add_attributes, scrub_attributes};
 use crate::context::{Fields, RouterScope, Scope};
 use crate::protocol::json::object_bytes;
@@ -47,9 +47,13 @@ struct StreamedSpan {
 
 impl BatchEntry for StreamedSpan {
     fn size(&self) -> usize {
-        // The root answers for the segment that its spans keep alive.
-        let segment = if self.span.id == self.segment.root_id { size_of::<Segment>() } else { 0 };
-        size_of::<Self>() + segment + self.fields.bytes().len()
+        size_of::<Self>() + self.fields.size() + size_of_val(&self.span.links[..])
+    }
+
+    fn shared_size(&self, charged: &mut Charged) -> usize {
+        charged.once(Some(&self.segment), Segment::size)
+            + charged.once(self.scope.as_ref(), Scope::size)
+            + charged.once(self.router_scope.as_ref(), Scope::size)
     }
 
     fn trace_header(&self) -> Option<Vec<u8>> {

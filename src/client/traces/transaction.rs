@@ -81,9 +81,10 @@ impl Job for TransactionJob {
 
     fn size(&self) -> usize {
         size_of::<Self>()
-            + size_of::<Segment>()
+            + self.segment.size()
+            + self.router_scope.as_ref().map_or(0, |scope| scope.size())
             + self.children.size()
-            + self.fields.bytes().len()
+            + self.fields.size()
             + self.profile.size().unwrap_or(0)
             + self.scope.as_ref().map_or(0, |scope| scope.size())
     }

@@ -1,7 +1,8 @@
 //! What reaches the layer without a callback: direct calls, panics, and our own middleware.
 //!
 //! Each finds the layers of the current subscriber and goes on with a `RecordContext`, as a callback
-//! does. Start with `scope.rs`, the simplest.
+//! does. A call acts for the crate that made it, which `RecordContext::caller` tells by its source
+//! file, and so an isolated route gets none of the host's. Start with `scope.rs`, which has `set_tag`.
 
 pub(crate) mod capture;
 pub(crate) mod headers;

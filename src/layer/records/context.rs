@@ -22,7 +22,7 @@ use crate::router::filters::Wants;
 use crate::router::route_match::RouteMatch;
 use crate::router::routing::{RouteKind, Routing};
 use crate::router::state::RouterState;
-use crate::stacktrace::{self, Stack};
+use crate::stacktrace::Stack;
 use crate::sys::lock;
 
 /// The most bytes of span fields that one error or log inherits; the outermost go first.
@@ -77,7 +77,9 @@ impl<'a> RecordContext<'a> {
     pub(crate) fn route_override(&self, named: Option<&str>) -> Option<RouteOverride> {
         named.and_then(|name| self.override_by_name(name)).or_else(|| {
             match &self.span.filter(|span| span.is_overridden)?.route {
-                Some(route) => self.host(route.index_in(self.routing)?).map(RouteOverride::Route),
+                Some(route) => {
+                    self.receiver(route.index_in(self.routing)?).map(RouteOverride::Route)
+                }
                 None => Some(RouteOverride::Off),
             }
         })
@@ -92,12 +94,12 @@ impl<'a> RecordContext<'a> {
             return None;
         };
         self.routing.routes[route].note_match();
-        self.host(route).map(RouteOverride::Route)
+        self.receiver(route).map(RouteOverride::Route)
     }
 
     /// The route that takes the data of `route`: itself, unless it inherits.
     #[inline]
-    pub(crate) fn host(&self, route: usize) -> Option<usize> {
+    pub(crate) fn receiver(&self, route: usize) -> Option<usize> {
         if self.routing.inherits(route) { self.enclosing_route() } else { Some(route) }
     }
 
@@ -118,7 +120,7 @@ impl<'a> RecordContext<'a> {
         match route_override {
             Some(RouteOverride::Route(route)) => Some(route),
             Some(RouteOverride::Off) => None,
-            None => self.host(claimant().or_else(home)?),
+            None => self.receiver(claimant().or_else(home)?),
         }
     }
 
@@ -173,7 +175,8 @@ impl<'a> RecordContext<'a> {
             None => {
                 let module = callers::of_call(location);
                 let own = self.routing.owner(&module.path);
-                // In a file that also holds an isolated route's code, a call in its span may be either's.
+                // In a file that also holds an isolated route's code, a call in its span may be the
+                // host's or the route's, so neither gets it.
                 let neighbour = module.previous.and_then(|callsite| self.routing.lookup(callsite));
                 if neighbour != own
                     && neighbour == self.enclosing_route()

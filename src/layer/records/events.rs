@@ -14,9 +14,10 @@ use super::visitor::{EachError, FieldVisitor, RouteName};
 use super::{spans, sqlx};
 use crate::client::Client;
 use crate::client::errors::CapturedError;
+use crate::client::snapshot::ContextSnapshot;
 use crate::client::telemetry::{CapturedRecord, TelemetryPipeline};
 use crate::config::hooks::Hint;
-use crate::context::{Fields, PackedBreadcrumb, Report, Role, Roles, SourceLocation};
+use crate::context::{Fields, PackedBreadcrumb, Report, Role, Roles, SourceLocation, conventions};
 use crate::layer::state::callsite::{CallsitePlan, Source};
 use crate::layer::state::layer_state::LayerState;
 use crate::layer::state::request_history::Handler;
@@ -63,7 +64,7 @@ pub(crate) fn handle(
     if !plan.is_plain_breadcrumb || context.span.is_some_and(|span| span.is_overridden) {
         return route_and_send(context, event, plan, fields);
     }
-    // This is what the long way would come to for most events.
+    // Most events are only breadcrumbs, and need none of the checks in `route_and_send`.
     if let Some(client) = plan.matched.home.and_then(|home| context.routing.client(home)) {
         note_as_handler(context, &plan.matched, event);
         event.record(&mut FieldVisitor::new(fields, plan, &client.scrubber, true));
@@ -102,7 +103,7 @@ fn claimant(
         }));
     }
     let wants_error = |route| context.wants(route, matched, metadata).has(Wants::ERROR);
-    let is_error = |route| context.host(route).is_some_and(wants_error);
+    let is_error = |route| context.receiver(route).is_some_and(wants_error);
     let claimant = claimant.filter(|&route| is_error(route) || matched.home.is_some_and(is_error));
     claimant.inspect(|&route| routing.routes[route].note_match())
 }
@@ -150,7 +151,7 @@ fn route_and_send(
     let Some(client) = context.routing.client(route) else { return };
     let mut wants = context.wants(route, matched, metadata);
     if let Some(failed) = failed.as_ref().filter(|_| !wants.has(Wants::SEEN)) {
-        wants = failed.wanted_as_handlers(route, metadata);
+        wants = failed.wants_for_handlers_target(route, metadata);
     }
     if !wants.has(Wants::SEEN) {
         return;
@@ -204,8 +205,8 @@ fn route_and_send(
     // Before the breadcrumb, so that an error does not follow itself.
     match (failed, assessment) {
         (Some(failed), Some(Assessment::New(status))) if is_error => {
-            let mut described = fields.clone();
-            failed.describe(client, status, &mut described);
+            let (mut described, mut report) = (fields.clone(), report);
+            failed.describe(client, status, &mut described, &mut report);
             wanted.send_error(&described, report, true);
         }
         _ if is_error => wanted.send_error(fields, report, false),
@@ -238,7 +239,9 @@ impl WantedEvent<'_> {
     }
 
     fn record(&self, fields: &Fields) -> CapturedRecord {
-        let snapshot = self.context.snapshot(self.client).with_own_user(fields);
+        let scope = self.context.with_scope(|store| store.attributes(self.client.group));
+        let snapshot =
+            ContextSnapshot { scope, ..self.context.snapshot(self.client) }.with_own_user(fields);
         CapturedRecord {
             timestamp: Timestamp::now(),
             level: self.level,
@@ -284,16 +287,17 @@ impl WantedEvent<'_> {
         report: Option<(&'static str, Report)>,
         is_from_middleware: bool,
     ) {
-        let (name, report) =
+        let (name, mut report) =
             report.map_or((None, Report::default()), |(name, report)| (Some(name), report));
+        conventions::apply_exception_fields(captured, &mut report);
         let visible = self.context.span.and_then(|span| span.visible());
         if let Some((request, visible)) =
-            self.context.request().zip(visible).filter(|_| name.is_some())
+            self.context.request().zip(visible).filter(|_| name.is_some() && !is_from_middleware)
         {
             let above =
                 visible.ancestors().skip(1).take(MAX_PASSED_SPANS).map(|span| span.id).collect();
             // `#[instrument(err)]` adds no message. One who writes a message has more to say.
-            if request.is_passing_up(self.client, &report, visible.id, above)
+            if request.note_and_check_passing_up(self.client, &report, visible.id, above)
                 && !captured.roles().has(Role::Message)
             {
                 return self.client.count_suppressed();

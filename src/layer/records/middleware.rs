@@ -10,11 +10,11 @@ use tracing::metadata::Kind;
 use super::context::RecordContext;
 use crate::client::Client;
 use crate::context::conventions::{self, METHOD, PATH, PATTERN, named};
-use crate::context::{Field, Fields, Key, Report, Role};
+use crate::context::{Field, Fields, Key, Report, Role, Roles};
 use crate::layer::state::last_failure;
 use crate::layer::state::open_span::{Depth, OpenSpan};
 use crate::layer::state::request_history::{Cause, Handler};
-use crate::protocol::{ResponseStatus, SpanStatus};
+use crate::protocol::{Exception, ResponseStatus, SpanStatus};
 use crate::router::explain::{hidden_by_filter, probe};
 use crate::router::filters::Wants;
 use crate::sys::diagnostics::WarnOnce;
@@ -63,7 +63,7 @@ impl<'a> FailedRequest<'a> {
 
     /// A route's `filter` may name only its own crates. Unless it also names the middleware, the
     /// failure is then judged as if the handler had logged it.
-    pub(crate) fn wanted_as_handlers(&self, route: usize, metadata: &Metadata<'_>) -> Wants {
+    pub(crate) fn wants_for_handlers_target(&self, route: usize, metadata: &Metadata<'_>) -> Wants {
         let routing = self.context.routing;
         let krate = metadata.target().split("::").next().unwrap_or_default();
         let is_named = routing.routes[route].filters.all()[0].to_string().contains(krate);
@@ -146,6 +146,7 @@ impl<'a> FailedRequest<'a> {
         client: &Client,
         status: Option<ResponseStatus>,
         fields: &mut Fields,
+        report: &mut Option<(&'static str, Report)>,
     ) {
         // An isolated handler learns nothing from the host's middleware.
         let is_ours = |span: &OpenSpan| span.group() == client.group;
@@ -166,6 +167,9 @@ impl<'a> FailedRequest<'a> {
             [text(METHOD), handler].into_iter().flatten().collect::<Vec<_>>().join(" ")
         });
 
+        if report.is_none() {
+            *report = take_report(fields, &around, &endpoint, status).map(|report| ("", report));
+        }
         if !fields.roles().has(Role::Fingerprint) {
             let is_status_alone = conventions::response_status(fields.iter()).is_some()
                 || named(fields.iter(), &["classification"]).is_some();
@@ -178,9 +182,33 @@ impl<'a> FailedRequest<'a> {
             fields.push_text(&Key::new(Role::Fingerprint, "sentry.fingerprint"), &fingerprint);
         }
         let is_missing = |field: &Field<'_>| named(fields.iter(), &[field.name()]).is_none();
-        let missing = around.filtered(|field| field.role == Role::Data && is_missing(field));
+        let missing = around.filtered(|field| Roles::PLAIN.has(field.role) && is_missing(field));
         missing.iter().for_each(|field| fields.push_field(field));
     }
+}
+
+/// Gives a title to a report whose own words say nothing of what went wrong.
+fn take_report(
+    fields: &mut Fields,
+    around: &Fields,
+    endpoint: &str,
+    status: Option<ResponseStatus>,
+) -> Option<Report> {
+    let on_span = |name| named(around.iter(), &[name])?.text();
+    if let Some((display, debug)) = on_span("exception.message").zip(on_span("exception.details")) {
+        // The message is a fixed sentence, and then the same `Debug` text.
+        *fields = fields.filtered(|field| field.role != Role::Message);
+        return Some(Report::from_display_and_debug(display, debug));
+    }
+    let classification = named(fields.iter(), &["classification"])?.text()?;
+    let (kind, text) = match status {
+        Some(status @ ResponseStatus::Http(_)) => {
+            (format!("HTTP {status}"), format!("{endpoint} failed"))
+        }
+        Some(status) => (format!("gRPC {}", status.span_status()), format!("{endpoint} failed")),
+        None => return Some(Report::from_text(classification.trim_start_matches("Error: "))),
+    };
+    Some(Report { exceptions: vec![Exception::new(kind, text)], ..Report::default() })
 }
 
 /// The status in an event's own fields.

@@ -14,7 +14,7 @@ use crate::client::Client;
 use crate::client::profiles::Profiler;
 use crate::client::traces::{Parent, Request, Segment, SegmentStart, name_of};
 use crate::config::{Filter, SpanMatch};
-use crate::context::{Fields, Role, Roles};
+use crate::context::{Fields, Key, Role, Roles, conventions};
 use crate::layer::state::callsite::{CallsitePlan, Source};
 use crate::layer::state::last_failure;
 use crate::layer::state::layer_state::LayerState;
@@ -107,6 +107,14 @@ impl NewSpan<'_> {
         let client =
             route.filter(|_| wants.has(Wants::SEEN)).and_then(|it| context.routing.client(it));
         self.read_fields(client, route, fields);
+        // A server's span is a transaction even under a span that lives as long as the server.
+        if fields.roles().has(Role::Semantic)
+            && !fields.roles().has(Role::Transaction)
+            && span.request.as_ref().is_some_and(|request| !request.is_served())
+            && conventions::is_kind(fields.iter(), "server")
+        {
+            fields.push_bool(&Key::new(Role::Transaction, "sentry.transaction"), true);
+        }
         let joins_request = self.join_request(&mut span, fields, client.is_some());
         span.depth = self.depth(&span);
         let replaced = (joins_request && plan.source == Source::ServedRequest)
@@ -344,7 +352,7 @@ fn join_trace(
 
 /// Applies `ignore_spans`, and counts what it names.
 fn is_ignored(span: &OpenSpan, client: &Client, fields: &Fields) -> bool {
-    let is_ignored = client.settings.ignore_spans.matches(&name_of(span.metadata, fields.iter()));
+    let is_ignored = client.settings.ignore_spans.matches(&name_of(span.metadata, fields.iter()).0);
     if is_ignored && client.is_tracing() {
         client.destination.count_dropped(Reason::Ignored, Category::Span, 1);
     }

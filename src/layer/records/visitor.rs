@@ -59,7 +59,13 @@ impl<'a> FieldVisitor<'a> {
 
     #[inline]
     fn is_report(&self, plan: &FieldPlan) -> bool {
-        self.wants_report && plan.key.role == Role::Error && self.report.is_none()
+        self.wants_report && plan.key.role == Role::Error && self.may_replace_report(plan)
+    }
+
+    /// The first field that holds an error is the exception, unless one is named `error`.
+    #[inline]
+    fn may_replace_report(&self, plan: &FieldPlan) -> bool {
+        self.report.is_none() || plan.key.name == "error"
     }
 
     fn keep_report(&mut self, plan: &FieldPlan, report: Report) {
@@ -77,7 +83,8 @@ impl<'a> FieldVisitor<'a> {
 
 impl Visit for FieldVisitor<'_> {
     fn record_bool(&mut self, field: &Field, value: bool) {
-        self.plan(field).inspect(|plan| self.out.push_bool(&plan.key, value));
+        // A flag is no secret, whatever its name.
+        self.plans.get(field.index()).inspect(|plan| self.out.push_bool(&plan.key, value));
     }
 
     fn record_i64(&mut self, field: &Field, value: i64) {
@@ -124,7 +131,7 @@ impl Visit for FieldVisitor<'_> {
 
     fn record_error(&mut self, field: &Field, error: &(dyn Error + 'static)) {
         let Some(plan) = self.plan(field) else { return };
-        if self.wants_report && (self.report.is_none() || plan.key.role == Role::Error) {
+        if self.wants_report && self.may_replace_report(plan) {
             return self.keep_report(plan, Report::from_error(error));
         }
         self.out.push_written(&plan.key, |out| {

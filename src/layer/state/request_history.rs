@@ -67,7 +67,8 @@ impl RequestHistory {
         self.errors.push(error);
     }
 
-    /// For a root that may outlive many requests: the same middleware speaks once about each.
+    /// For a root that may outlive many requests. Middleware reports each once, so a second report
+    /// from the same callsite is about a new request.
     pub(crate) fn start_anew_if_seen(&mut self, reporter: usize) {
         if self.reporters.contains(&reporter) {
             (self.errors, self.reporters) = Default::default();

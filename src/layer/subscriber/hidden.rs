@@ -61,7 +61,7 @@ pub(crate) fn check_callsite(layer: &Arc<LayerState>, metadata: &'static Metadat
         && hidden_by(layer, metadata) == Some(HiddenBy::LayerFilter)
     {
         layer.wrapper_warning.warn(format_args!(
-            "the filter snapshot `SentryLayer` hides `{}` at {} from it, so breadcrumbs and spans are \
+            "the filter around `SentryLayer` hides `{}` at {} from it, so breadcrumbs and spans are \
              lost and requests may mix; remove `with_filter`, and set the router's `filter` option",
             metadata.target(),
             metadata.level()

@@ -23,6 +23,7 @@ use tracing_subscriber::registry::{LookupSpan, Registry};
 use crate::layer::state::layer_state::LayerState;
 use crate::router::route_match::RouteMatch;
 use crate::router::state::RouterState;
+use crate::sys::mutex::holds_lock;
 
 thread_local! {
     static HAS_FILTERED: Cell<bool> = const { Cell::new(false) };
@@ -127,6 +128,9 @@ impl Filter<Registry> for Vote {
     }
 
     fn callsite_enabled(&self, metadata: &'static Metadata<'static>) -> Interest {
+        if holds_lock() {
+            return Interest::sometimes();
+        }
         let matched = RouteMatch::of_used(&self.0.routing(), metadata);
         // `always` would skip other filters' `enabled`, and leave them with their stale bits.
         if matched.is_followed() { Interest::sometimes() } else { Interest::never() }

@@ -4,13 +4,12 @@ use std::sync::Weak;
 
 use tracing::level_filters::LevelFilter;
 use tracing::subscriber::Interest;
-use tracing::{Event, span};
-use tracing::{Metadata, Subscriber};
-
-use crate::layer::state::layer_state::LayerState;
-use crate::layer::state::{callers, thread_cache};
+use tracing::{Event, Metadata, Subscriber, span};
 
 use super::hidden;
+use crate::layer::state::layer_state::LayerState;
+use crate::layer::state::{callers, thread_cache};
+use crate::sys::mutex::holds_lock;
 
 /// A subscriber that is never used. It hears of every callsite, even of those that a filter hides
 /// from the layer. It also holds the global level at ours: layers joined with `and_then` on the
@@ -19,7 +18,7 @@ pub(crate) struct CallsiteObserver(pub(crate) Weak<LayerState>);
 
 impl Subscriber for CallsiteObserver {
     fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
-        if let Some(layer) = self.0.upgrade() {
+        if let Some(layer) = self.0.upgrade().filter(|_| !holds_lock()) {
             thread_cache::guarded(|| {
                 callers::note_callsite(metadata);
                 hidden::check_callsite(&layer, metadata);

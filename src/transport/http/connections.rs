@@ -1,13 +1,14 @@
 //! The open connections of the process. Projects share those to the same server, if their proxy,
 //! certificates and time-outs are the same too.
 
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
 use once_cell::race::OnceBox;
 use ureq::Agent;
 
 use super::agent::{AgentSettings, IDLE_TIMEOUT};
+use crate::sys::Guard;
 use crate::sys::fork::PerProcess;
 use crate::sys::lock;
 
@@ -26,7 +27,7 @@ struct Entry {
     last_used: Instant,
 }
 
-fn entries() -> MutexGuard<'static, Vec<Entry>> {
+fn entries() -> Guard<'static, Vec<Entry>> {
     static ENTRIES: OnceBox<PerProcess<Mutex<Vec<Entry>>>> = OnceBox::new();
     lock(ENTRIES.get_or_init(Box::default).get())
 }

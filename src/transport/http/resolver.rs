@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::sync::{Condvar, Mutex, PoisonError};
+use std::sync::{Condvar, Mutex};
 use std::time::{Duration, Instant};
 
 use once_cell::race::OnceBox;
@@ -69,10 +69,8 @@ pub(super) fn look_up(
         spawn("sentry-lookup", move || ask_system(&name)).unwrap_or_else(|_| ask_system(host));
         lookups = lock(&resolver().lookups);
     }
-    let (lookups, _) = resolver()
-        .finished
-        .wait_timeout_while(lookups, timeout, |lookups| lookups[host].running_since.is_some())
-        .unwrap_or_else(PoisonError::into_inner);
+    let is_running = |lookups: &mut BTreeMap<String, Lookup>| lookups[host].running_since.is_some();
+    let lookups = lookups.wait_while(&resolver().finished, timeout, is_running);
     let mut addresses = lookups[host].addresses.clone();
     addresses.iter_mut().for_each(|address| address.set_port(port));
     if addresses.is_empty() { Err(lookups[host].error.clone()) } else { Ok(addresses) }

@@ -18,9 +18,9 @@ mod writer;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
+use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use self::files::{LockedFile, UNFINISHED};
@@ -37,6 +37,7 @@ use crate::config::DeliverySettings;
 use crate::config::dsn::Dsn;
 use crate::protocol::outcome::{Quantities, Reason};
 use crate::protocol::time::Timestamp;
+use crate::sys::Guard;
 use crate::sys::diagnostics::WarnOnce;
 use crate::sys::fork::PerProcess;
 use crate::sys::{lock, stable_hash};
@@ -228,7 +229,7 @@ impl Spool {
         }
     }
 
-    fn current_index(&self, outcomes: &OutcomeCounts) -> io::Result<MutexGuard<'_, Index>> {
+    fn current_index(&self, outcomes: &OutcomeCounts) -> io::Result<Guard<'_, Index>> {
         let mut index = lock(self.index.get());
         if index.scanned.is_none_or(|scanned| scanned.elapsed() > SCAN_INTERVAL)
             || index.written_since_scan > self.max_bytes / SCANS_PER_FILLING

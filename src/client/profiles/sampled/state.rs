@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::chunks::Chunks;
@@ -15,6 +15,7 @@ use crate::client::route::Client;
 use crate::config::ProfileLifecycle;
 use crate::profiling::{self, Listener, Sample};
 use crate::protocol::{EventId, Reason, Timestamp};
+use crate::sys::Guard;
 use crate::sys::fork::{Inherited, PerProcess};
 use crate::sys::lock;
 
@@ -112,7 +113,7 @@ impl ProfilerState {
         self.setup.lock().as_ref()?.lifecycle
     }
 
-    pub(crate) fn active(&self) -> MutexGuard<'_, ActiveRecordings> {
+    pub(crate) fn active(&self) -> Guard<'_, ActiveRecordings> {
         lock(&self.state.get().active)
     }
 

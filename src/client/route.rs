@@ -177,7 +177,7 @@ impl Client {
         self.settings.trace_lifecycle == TraceLifecycle::Stream
     }
 
-    /// Whether a frame is this project's own code; `None` if it has no name to tell by.
+    /// Whether a frame is this project's own code; `None` if there is nothing to tell by.
     pub(crate) fn is_in_app(&self, frame: &Frame) -> Option<bool> {
         let module = frame.module.as_deref()?;
         let name = frame.function.as_deref().unwrap_or_default();
@@ -190,14 +190,14 @@ impl Client {
         };
         let (included, excluded) =
             (longest(&self.settings.in_app_include), longest(&self.settings.in_app_exclude));
-        Some(if included.or(excluded).is_some() {
-            included > excluded
+        if included.or(excluded).is_some() {
+            Some(included > excluded)
         } else if self.targets.iter().any(|target| target != "*") {
-            longest(&self.targets).is_some()
+            Some(longest(&self.targets).is_some())
         } else {
             // The fallback has no targets, so its own code is whatever was not downloaded.
-            !stacktrace::is_dependency(frame)
-        })
+            stacktrace::is_own_code(frame)
+        }
     }
 
     /// The release to count sessions of this mode under, if the route counts them.

@@ -8,7 +8,9 @@ use super::enrich::{add_attributes, scrub_attributes};
 use super::hooks::run_hooks;
 use super::snapshot::ContextSnapshot;
 use crate::context::{Entries, Field, Fields, Role, Roles, SourceLocation};
+use crate::protocol::unit::known_unit;
 use crate::protocol::{BatchKind, Level, Log, Map, Metric, MetricKind, Reason, Timestamp};
+use crate::sys::diagnostics::WarnOnce;
 
 /// An event as it was captured.
 pub(crate) struct CapturedRecord {
@@ -158,7 +160,23 @@ impl BatchEntry for MetricEntry {
         };
         let mut metric =
             run_hooks(&client.hooks.before_send_metric, metric, |hook, metric| hook(metric))?;
+        settle_unit(&mut metric);
         scrub_attributes(&client, &mut metric.attributes);
         metric.fit_and_write(client.settings.normalize_depth).ok_or(Reason::Invalid)
+    }
+}
+
+/// Spells the unit as Sentry does. One that Sentry would discard becomes the attribute `unit`.
+fn settle_unit(metric: &mut Metric) {
+    static UNKNOWN: WarnOnce = WarnOnce::new();
+    let Some(unit) = metric.unit.take().filter(|unit| !unit.is_empty()) else { return };
+    metric.unit = known_unit(&unit).map(str::to_owned);
+    if metric.unit.is_none() {
+        UNKNOWN.warn(format_args!(
+            "Sentry does not know the unit of metric `{}`, so it is sent as the attribute `unit`; \
+             use a unit of time or size, `ratio` or `percent`, or leave out `sentry.unit`",
+            metric.name
+        ));
+        metric.attributes.entry("unit".to_owned()).or_insert(unit.into());
     }
 }

@@ -37,7 +37,12 @@ impl SourceLocation {
 
     pub(crate) fn add_to(&self, data: &mut Map) {
         data.insert("logger.name".to_owned(), self.target.as_ref().into());
-        let text = [("code.module.name", &self.module), ("code.file.path", &self.file)];
+        // The server scrubs a module such as `auth` under the first name, which is the official SDK's.
+        let text = [
+            ("code.module.name", &self.module),
+            ("code.namespace", &self.module),
+            ("code.file.path", &self.file),
+        ];
         data.extend(
             text.into_iter()
                 .filter_map(|(key, text)| Some((key.to_owned(), text.as_deref()?.into()))),

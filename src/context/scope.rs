@@ -95,7 +95,7 @@ pub(crate) fn fitted(value: Value, depth: usize, bytes: usize) -> Value {
 
 /// All flags share one context, in which each already lies three levels deep.
 pub(crate) fn fitted_flag(value: Value) -> Value {
-    fitted(value, 2, 512)
+    fitted(value, 2, 1000)
 }
 
 /// What the router has said about the whole process.

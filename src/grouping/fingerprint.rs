@@ -62,7 +62,9 @@ fn shortened(part: String) -> String {
 
 /// The innermost function of the user's own code. Where there are no symbols, the panic's file.
 fn panic_site(event: &Event) -> Option<String> {
-    let own = event.stack.iter().rev().filter(|entry| entry.in_app == Some(true));
+    // A crate that may be the user's counts, or all its panics would be those of their caller.
+    let named = event.stack.iter().rev().filter(|entry| entry.frame.module.is_some());
+    let own = named.filter(|entry| entry.in_app != Some(false));
     own.filter_map(|entry| function_name(&entry.frame)).next().or_else(|| {
         let file = event.common.contexts.get("callsite")?["file"].as_str()?.replace('\\', "/");
         // The folders above `src` differ between machines and versions.

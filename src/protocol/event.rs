@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::attachment::Attachment;
 use super::breadcrumb::Breadcrumb;
-use super::common::{Common, MAX_CONTEXT, common_accessors};
+use super::common::{Common, common_accessors};
 use super::exception::{Exception, StackFrame, write_stacktrace};
 use super::frame::Image;
 use super::ids::EventId;
@@ -16,6 +16,9 @@ use super::span::TracePosition;
 use super::time::Timestamp;
 use super::user::User;
 use super::value::{Map, Value};
+
+/// Sentry keeps 128 KiB of flags, which is more than of any other context.
+const MAX_FLAGS_BYTES: usize = 128_000;
 
 /// An error, message or panic on its way to Sentry, as hooks see it.
 ///
@@ -125,10 +128,10 @@ impl Event {
         for (name, value) in &mut self.flags {
             *name = limits::searchable_key(name);
             if let Value::String(text) = value {
-                cut(text, MAX_NAME);
+                cut_line(text, MAX_NAME);
             }
         }
-        let mut room = MAX_CONTEXT;
+        let mut room = MAX_FLAGS_BYTES;
         let fitting = self.flags.iter().rev().take_while(|(name, value)| {
             let size = limits::size(&name.as_str().into()) + limits::size(value) + 20;
             room.checked_sub(size).map(|rest| room = rest).is_some()
@@ -154,7 +157,10 @@ impl Event {
 
     fn write(&self, event: &mut Object<'_>) {
         self.common.write(event, |contexts| {
-            contexts.object("trace", |trace| self.position.write(trace));
+            contexts.object("trace", |trace| {
+                self.position.write(trace);
+                self.write_callsite(trace);
+            });
             if !self.flags.is_empty() {
                 contexts.object("flags", |flags| {
                     flags.objects("values", &self.flags, |flag, (name, result)| {
@@ -197,6 +203,15 @@ impl Event {
             let images: Vec<&Image> = self.images.iter().map(Arc::as_ref).collect();
             event.object("debug_meta", |meta| meta.field("images", images));
         }
+    }
+
+    /// The server scrubs a module such as `auth` from the context `callsite`, but not from here.
+    fn write_callsite(&self, trace: &mut Object<'_>) {
+        let Some(callsite) = self.common.contexts.get("callsite") else { return };
+        trace.object("data", |data| {
+            data.optional("code.namespace", callsite["module"].as_str());
+            data.optional("code.file.path", callsite["file"].as_str());
+        });
     }
 
     fn write_exceptions(&self, chain: &mut Object<'_>) {

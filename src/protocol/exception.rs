@@ -40,6 +40,10 @@ pub(crate) fn write_stacktrace(holder: &mut Object<'_>, stack: &[StackFrame]) {
     if stack.is_empty() {
         return;
     }
+    // Sentry symbolicates the frames of the event's platform, `native`, and marks as broken those
+    // that it has no debug file for. It draws a whole stack as the first platform stated in it.
+    let unnamed = stack.iter().filter_map(|it| it.frame.address_to_symbolicate()).count();
+    let platform_of_unnamed = (unnamed * 2 >= stack.len()).then_some("native");
     holder.object("stacktrace", |trace| {
         trace.objects("frames", stack, |out, StackFrame { frame, in_app, source }| {
             out.optional("function", frame.function.as_ref().map(|name| prefix(name, 512)));
@@ -49,7 +53,10 @@ pub(crate) fn write_stacktrace(holder: &mut Object<'_>, stack: &[StackFrame]) {
                 out.field("abs_path", suffix(path, 256));
             }
             out.optional("lineno", frame.line.filter(|&line| line > 0));
-            out.optional("instruction_addr", frame.address.map(Address));
+            let address = frame.address_to_symbolicate();
+            out.optional("instruction_addr", address.map(Address));
+            out.optional("platform", address.map_or(Some("rust"), |_| platform_of_unnamed));
+            out.optional("package", frame.crate_name().map(|name| prefix(name, 256)));
             out.optional("in_app", *in_app);
             if let Some((before, line, after)) = source {
                 out.field("pre_context", before);

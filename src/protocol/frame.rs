@@ -15,6 +15,19 @@ pub(crate) struct Frame {
     pub(crate) address: Option<u64>,
 }
 
+impl Frame {
+    /// The crate that defines the function.
+    pub(crate) fn crate_name(&self) -> Option<&str> {
+        self.module.as_deref()?.split("::").next().filter(|name| !name.is_empty())
+    }
+
+    /// Its address, if Sentry is to name it from a debug file. A name without a module does not
+    /// settle that, as a stripped binary may give the nearest of the few symbols that it has left.
+    pub(crate) fn address_to_symbolicate(&self) -> Option<u64> {
+        self.address.filter(|_| self.module.is_none())
+    }
+}
+
 /// A loaded executable or shared library, as Sentry needs it to find its debug files.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Image {

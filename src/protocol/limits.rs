@@ -8,6 +8,8 @@ pub(crate) const MAX_MESSAGE: usize = 8192;
 pub(crate) const MAX_NAME: usize = 200;
 /// Sentry refuses an event or transaction of more than 1 MiB.
 pub(crate) const MAX_PAYLOAD: usize = 1_000_000;
+/// Sentry takes 1 MiB for a log or metric, but only 12 MiB for a batch, which has up to 100.
+pub(crate) const MAX_ATTRIBUTES: usize = 100_000;
 pub(crate) const ELLIPSIS: &str = "…";
 
 /// The longest start of `text` that has at most `bytes` bytes and splits no character.

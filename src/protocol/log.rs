@@ -6,7 +6,7 @@ use super::batch::write_attributes;
 use super::ids::{SpanId, TraceId};
 use super::json::object_bytes;
 use super::level::Level;
-use super::limits::{MAX_MESSAGE, cut, fit_map};
+use super::limits::{MAX_ATTRIBUTES, MAX_MESSAGE, cut, fit_map};
 use super::time::Timestamp;
 use super::value::{Map, Value};
 
@@ -33,7 +33,7 @@ impl Log {
 
     pub(crate) fn fit_and_write(mut self, depth: usize) -> Vec<u8> {
         cut(&mut self.body, MAX_MESSAGE);
-        fit_map(&mut self.attributes, depth, 32_000);
+        fit_map(&mut self.attributes, depth, MAX_ATTRIBUTES);
         object_bytes(|log| {
             log.field("timestamp", self.timestamp);
             log.field("trace_id", self.trace_id);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::batch::write_attributes;
 use super::ids::{SpanId, TraceId};
 use super::json::object_bytes;
-use super::limits::{MAX_NAME, cut, fit_map};
+use super::limits::{MAX_ATTRIBUTES, MAX_NAME, cut, fit_map};
 use super::time::Timestamp;
 use super::value::{Map, Value};
 
@@ -54,8 +54,7 @@ impl Metric {
     /// `None` if the value is not a finite number.
     pub(crate) fn fit_and_write(mut self, depth: usize) -> Option<Vec<u8>> {
         cut(&mut self.name, MAX_NAME);
-        self.unit.iter_mut().for_each(|unit| cut(unit, 32));
-        fit_map(&mut self.attributes, depth, 1200);
+        fit_map(&mut self.attributes, depth, MAX_ATTRIBUTES);
         let kind = match self.kind {
             MetricKind::Counter => "counter",
             MetricKind::Gauge => "gauge",

@@ -7,6 +7,7 @@
 mod accessors;
 
 pub(crate) mod attachment;
+pub(crate) mod attributes;
 pub(crate) mod batch;
 pub(crate) mod breadcrumb;
 pub(crate) mod check_in;
@@ -32,6 +33,7 @@ pub(crate) mod session;
 pub(crate) mod span;
 pub(crate) mod time;
 pub(crate) mod transaction;
+pub(crate) mod unit;
 pub(crate) mod user;
 pub(crate) mod value;
 

@@ -153,7 +153,7 @@ impl Profile {
                 sample.field("elapsed_since_start_ns", time.since(of.start).as_nanos().to_string());
             });
         });
-        Item::single("profile", Category::Profile, &payload)
+        item("profile", Category::Profile, &payload)
     }
 
     /// A `profile_chunk` item of the run `profiler_id`.
@@ -168,10 +168,7 @@ impl Profile {
             });
             self.write(out, details, Vec::new(), |sample, time| sample.field("timestamp", time));
         });
-        let quantities = vec![(Category::ProfileChunk, 1)];
-        Item::new("profile_chunk", quantities, &payload, |header| {
-            header.field("platform", PLATFORM)
-        })
+        item("profile_chunk", Category::ProfileChunk, &payload)
     }
 
     fn write(
@@ -235,4 +232,9 @@ impl Profile {
         timeline.sort_unstable();
         timeline
     }
+}
+
+/// Relay picks a profile's quota by the header's platform, before it reads the payload.
+fn item(kind: &'static str, category: Category, payload: &[u8]) -> Item {
+    Item::new(kind, vec![(category, 1)], payload, |header| header.field("platform", PLATFORM))
 }

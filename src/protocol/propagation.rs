@@ -5,6 +5,7 @@ use std::fmt::Write;
 
 use super::ids::{SpanId, TraceId};
 use super::json::ToJson;
+use super::limits::{MAX_NAME, cut_copy};
 
 /// The W3C limits of a `baggage` header.
 pub(crate) const MAX_BAGGAGE_BYTES: usize = 8192;
@@ -55,7 +56,7 @@ impl RemoteParent {
 pub(crate) struct Dsc(BTreeMap<String, String>);
 
 impl Dsc {
-    /// Takes Sentry's entries from a `baggage` header; `None` if the header is oversized.
+    /// Takes Sentry's well-formed entries from a `baggage` header; `None` if the header is oversized.
     pub(crate) fn from_baggage(header: &str) -> Option<Self> {
         let entry = |entry: &str| {
             let (key, value) = entry.split(';').next()?.split_once('=')?;
@@ -65,7 +66,16 @@ impl Dsc {
             is_token.then(|| (key.to_owned(), percent_decode(value.trim())))
         };
         let entries = header.split(',').filter_map(entry).take(MAX_BAGGAGE_ENTRIES);
-        (header.len() <= MAX_BAGGAGE_BYTES).then(|| Self(entries.collect()))
+        if header.len() > MAX_BAGGAGE_BYTES {
+            return None;
+        }
+        let mut entries: BTreeMap<_, _> = entries.collect();
+        // Relay reads both names into one field, and refuses to be given it twice.
+        if let Some(name) = entries.remove("segment_name") {
+            entries.entry("transaction".to_owned()).or_insert(name);
+        }
+        let checked = |(key, value): (String, _)| accepted(&key, value).map(|value| (key, value));
+        Some(Self(entries.into_iter().filter_map(checked).collect()))
     }
 
     /// Roughly the bytes that it holds.
@@ -79,7 +89,7 @@ impl Dsc {
 
     /// The number under `key`, if it lies from 0 to 1.
     pub(crate) fn fraction(&self, key: &str) -> Option<f64> {
-        self.get(key)?.parse().ok().filter(|number| (0.0..=1.0).contains(number))
+        fraction(self.get(key)?)
     }
 
     pub(crate) fn set(&mut self, key: &str, value: Option<impl ToString>) {
@@ -111,6 +121,33 @@ impl Dsc {
         self.0.write_json(&mut json);
         json
     }
+}
+
+/// An entry's value in a form that Relay reads. One that it cannot read voids the whole context,
+/// and then it drops the streamed spans that came with it.
+fn accepted(key: &str, value: String) -> Option<String> {
+    let has_groups = |lengths: &[usize]| {
+        value.split('-').map(str::len).eq(lengths.iter().copied())
+            && value.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
+    };
+    match key {
+        "public_key" => has_groups(&[32]).then_some(value),
+        "replay_id" => (has_groups(&[32]) || has_groups(&[8, 4, 4, 4, 12])).then_some(value),
+        "sample_rate" | "sample_rand" => {
+            let number = fraction(&value)?;
+            let is_json = serde_json::from_str::<f64>(&value).is_ok();
+            Some(if is_json { value } else { number.to_string() })
+        }
+        // Relay copies it into every span, where it takes the room of the spans themselves.
+        "transaction" => Some(cut_copy(&value, MAX_NAME)),
+        // The first must be an object, and the second is Relay's own to set.
+        "user" | "project_id" => None,
+        _ => Some(value),
+    }
+}
+
+fn fraction(text: &str) -> Option<f64> {
+    text.parse().ok().filter(|number| (0.0..=1.0).contains(number))
 }
 
 fn percent_encode(text: &str) -> String {

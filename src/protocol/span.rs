@@ -143,6 +143,8 @@ impl Span {
         for (key, text) in [
             ("sentry.tracing.target", Some(callsite.target())),
             ("code.module.name", callsite.module_path()),
+            // The server scrubs a module such as `auth` under the official SDK's names above.
+            ("code.namespace", callsite.module_path()),
             ("code.file.path", callsite.file()),
             ("thread.id", Some(&thread)),
         ] {

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use super::common::{Common, common_accessors};
 use super::json::{object_bytes, write_object};
-use super::limits::{MAX_NAME, cut_line};
+use super::limits::{MAX_NAME, MAX_PAYLOAD, cut_line};
 use super::outcome::named;
+use super::propagation::Dsc;
 use super::span::Span;
 use super::user::User;
 use super::value::Value;
@@ -22,8 +23,10 @@ named! {
     }
 }
 
-/// Sentry silently cuts the list near 800 KiB, counting what it adds to each span.
-const MAX_SPANS_BYTES: usize = 700_000;
+/// Relay silently cuts the list at 819,200 bytes, counting what it has added to each span.
+const MAX_SPANS_BYTES: usize = 810_000;
+/// It adds about 160 bytes, the transaction's name, and the name in the sampling context.
+const ADDED_TO_SPAN: usize = 200;
 
 /// A finished transaction, as hooks see it.
 #[derive(Clone, Debug)]
@@ -46,11 +49,14 @@ impl Transaction {
     common_accessors!();
 
     /// The payload, cut to what Sentry keeps. Spans that do not fit are removed from `self`.
-    pub(crate) fn fit_and_write(&mut self, depth: usize) -> Vec<u8> {
+    pub(crate) fn fit_and_write(&mut self, depth: usize, dsc: &Dsc) -> Vec<u8> {
         self.common.tags.append(&mut self.root.tags);
         self.common.fit(depth);
         self.root.fit(depth);
         cut_line(&mut self.root.name, MAX_NAME);
+        let added =
+            ADDED_TO_SPAN + self.root.name.len() + dsc.get("transaction").map_or(0, str::len);
+        let mut room = MAX_SPANS_BYTES;
         object_bytes(|out| {
             out.field("type", "transaction");
             out.optional("transaction", Some(&self.root.name).filter(|name| !name.is_empty()));
@@ -71,9 +77,13 @@ impl Transaction {
                 json.extend((before > first).then_some(b','));
                 span.fit(depth);
                 write_object(json, |out| span.write_child(out));
-                let fits = json.len() <= MAX_SPANS_BYTES;
-                json.truncate(if fits { json.len() } else { before });
-                fits
+                let rest = room.checked_sub(json.len() - before + added);
+                let rest = rest.filter(|_| json.len() <= MAX_PAYLOAD);
+                match rest {
+                    Some(rest) => room = rest,
+                    None => json.truncate(before),
+                }
+                rest.is_some()
             });
             json.push(b']');
         })

@@ -22,9 +22,9 @@ pub(super) struct Binary {
     image: Option<Arc<Image>>,
 }
 
-/// The debug images that `frames` point into, each once.
+/// The debug images that the unnamed `frames` point into, each once.
 pub(crate) fn images(frames: &[Arc<Frame>]) -> Vec<Arc<Image>> {
-    let addresses = || frames.iter().filter_map(|frame| frame.address);
+    let addresses = || frames.iter().filter_map(|frame| frame.address_to_symbolicate());
     if addresses().next().is_none() {
         return Vec::new();
     }

@@ -8,6 +8,7 @@ mod capture;
 mod images;
 pub(crate) mod loader;
 mod names;
+mod own_code;
 mod parse;
 mod paths;
 #[cfg(has_sampler)]
@@ -24,7 +25,7 @@ use crate::protocol::Frame;
 
 pub(crate) use capture::{Stack, capture};
 pub(crate) use images::images;
-pub(crate) use names::is_dependency;
+pub(crate) use own_code::{OwnCrates, is_dependency, is_own_code};
 pub(crate) use parse::parse_backtrace;
 pub(crate) use paths::{is_downloaded, module_of_file};
 pub(crate) use source::source_context;

@@ -1,15 +1,11 @@
 //! Works out which module a frame belongs to.
 
-use super::paths::{is_downloaded, module_in, package_name, split_source};
+use super::paths::{module_in, package_name, split_source};
 use crate::protocol::Frame;
 use crate::protocol::limits::prefix;
 
 /// Generic arguments can make a name run to many kilobytes.
 const MAX_NAME_BYTES: usize = 512;
-
-/// Crates that are no one's application, for builds that have names but no paths.
-const RUNTIME_CRATES: &str = "std core alloc test tokio futures futures_util futures_core hyper \
-    hyper_util axum tower tower_http tracing rayon rayon_core";
 
 pub(super) const OWN_CRATE: &str = env!("CARGO_CRATE_NAME");
 
@@ -35,14 +31,6 @@ pub(super) fn crate_of(module: &str) -> &str {
 
 pub(super) fn is_standard(module: &str) -> bool {
     matches!(crate_of(module), "std" | "core" | "alloc" | "__rustc")
-}
-
-/// Whether a frame is known not to be the application's own code.
-pub(crate) fn is_dependency(frame: &Frame) -> bool {
-    let is_runtime =
-        |module| RUNTIME_CRATES.split_whitespace().any(|name| name == crate_of(module));
-    frame.path.as_deref().is_some_and(is_downloaded)
-        || frame.module.as_deref().is_some_and(is_runtime)
 }
 
 fn module_of(function: &str) -> Option<&str> {

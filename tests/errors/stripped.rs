@@ -69,6 +69,7 @@ fn an_error_has_its_callsite_addresses_and_debug_images() {
         |hex: &serde_json::Value| u64::from_str_radix(&hex.as_str().unwrap()[2..], 16).unwrap();
     let offset =
         number(&callers.last().unwrap()["instruction_addr"]) - number(&program["image_addr"]);
+    assert_eq!([&callers[0]["platform"], &callsite["platform"]], ["native", "rust"]);
     assert!(offset < program["image_size"].as_u64().unwrap());
     assert_eq!(program["debug_id"].as_str().unwrap().len(), 36);
 }

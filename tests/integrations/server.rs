@@ -181,7 +181,7 @@ fn a_path_picks_its_route_under_a_filter_that_hides_the_request() {
 fn an_isolated_route_learns_nothing_from_the_callers_sampling_context() {
     let sentry = FakeSentry::start();
     let id = "11112222333344445555666677778888";
-    let baggage = format!("sentry-trace_id={id},sentry-public_key=k,sentry-release=upstream");
+    let baggage = format!("sentry-trace_id={id},sentry-public_key={id},sentry-release=upstream");
     let headers = [("sentry-trace", &*format!("{id}-aaaabbbbccccdddd-1")), ("baggage", &baggage)];
     let partner = Route::new(sentry.dsn("billing")).isolated(true);
     visit(app(&sentry).route("billing", partner), &["/billing/7", "/status/200"], &headers);

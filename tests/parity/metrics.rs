@@ -50,3 +50,27 @@ fn a_hook_changes_or_drops_a_metric_and_one_that_is_no_number_is_counted() {
         [1, 2]
     );
 }
+
+#[test]
+fn a_unit_is_spelled_as_sentry_knows_it_or_kept_as_an_attribute() {
+    let sentry = FakeSentry::start();
+    run(app(&sentry).metric_filter("info"), || {
+        for unit in ["ms", "Seconds", "µs", "bytes", "MiB", "%", "Mb", "orders"] {
+            info!(gauge.size = 1, sentry.unit = unit);
+        }
+    });
+    let metrics = sentry.project("app").batched("trace_metric");
+    assert_eq!(metrics[7]["attributes"]["unit"]["value"], "orders");
+    assert_eq!(
+        texts(&metrics.into(), "unit"),
+        ["millisecond", "second", "microsecond", "byte", "mebibyte", "percent", "", ""]
+    );
+}
+
+#[test]
+fn large_attributes_arrive_whole() {
+    let (sentry, text) = (FakeSentry::start(), "x".repeat(8000));
+    run(app(&sentry).metric_filter("info"), || info!(gauge.size = 1, query = text, plan = text));
+    let metric = only(sentry.project("app").batched("trace_metric"));
+    assert_eq!(["query", "plan"].map(|key| &metric["attributes"][key]["value"]), [&text, &text]);
+}

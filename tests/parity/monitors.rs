@@ -56,3 +56,10 @@ fn an_error_a_panic_or_a_status_ends_the_run_as_error() {
     let ends: Vec<_> = texts(&check_ins.into(), "status").into_iter().skip(1).step_by(2).collect();
     assert_eq!(ends, ["error", "error", "error", "ok"]);
 }
+
+#[test]
+fn a_slug_ends_at_fifty_characters() {
+    let sentry = FakeSentry::start();
+    run(app(&sentry), || drop(info_span!("job", sentry.monitor = "é".repeat(51))));
+    assert_eq!(sentry.project("app").payloads("check_in")[0]["monitor_slug"], "é".repeat(50));
+}

@@ -25,7 +25,9 @@ fn a_profile_travels_with_its_transaction_at_101_samples_a_second() {
 
     let inbox = sentry.project("payroll");
     let (transaction, profile) = (only(inbox.transactions()), only(inbox.payloads("profile")));
-    assert_eq!(inbox.envelopes("transaction")[0].items_of("profile").count(), 1);
+    let envelope = inbox.envelopes("transaction")[0].clone();
+    let platforms: Vec<_> = envelope.items_of("profile").map(|it| &it.header["platform"]).collect();
+    assert_eq!(platforms, ["rust"]);
     assert_eq!(profile["transaction"]["id"], transaction["event_id"]);
     assert_eq!(profile["transaction"]["name"], "pay");
     assert_eq!(profile["transaction"]["trace_id"], common::trace(&transaction)["trace_id"]);

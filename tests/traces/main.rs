@@ -4,6 +4,7 @@
 mod common;
 
 mod conventions;
+mod ingestion;
 mod logs;
 mod propagation;
 mod sampling;

@@ -67,7 +67,7 @@ fn outgoing_headers_name_the_current_span_and_the_head_frozen_at_first_use() {
 #[test]
 fn an_incoming_context_is_passed_on_unchanged_without_other_vendors_entries() {
     let context = format!(
-        "sentry-trace_id={},sentry-public_key=abc,sentry-sample_rate=0.50,sentry-sample_rand=0.25,sentry-sampled=true,sentry-new=a%20b",
+        "sentry-trace_id={0},sentry-public_key={0},sentry-sample_rate=0.50,sentry-sample_rand=0.25,sentry-sampled=true,sentry-new=a%20b",
         &REMOTE[..32]
     );
     let incoming = [

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::client::Client;
 use crate::context::{IsolationGroup, SourceLocation};
 use crate::protocol::{Event, Frame, StackFrame};
-use crate::stacktrace::{self, Stack};
+use crate::stacktrace::{self, OwnCrates, Stack};
 
 pub(crate) fn attach(
     event: &mut Event,
@@ -19,9 +19,10 @@ pub(crate) fn attach(
     if location.file.is_some() && frames.last().is_none_or(|innermost| innermost.path.is_none()) {
         frames.push(Arc::new(callsite_frame(location)));
     }
-    event.stack = describe(frames, client);
-    event.cause_stack =
-        describe(backtrace.map(stacktrace::parse_backtrace).unwrap_or_default(), client);
+    let cause_frames = backtrace.map(stacktrace::parse_backtrace).unwrap_or_default();
+    let own = OwnCrates::of(&[&frames[..], &cause_frames].concat());
+    event.stack = describe(frames, client, &own);
+    event.cause_stack = describe(cause_frames, client, &own);
 }
 
 /// Stands in for the file and line that a build without debug information cannot give.
@@ -31,9 +32,9 @@ fn callsite_frame(location: &SourceLocation) -> Frame {
     Frame { function: module.clone(), module, path, line: location.line, address: None }
 }
 
-fn describe(frames: Vec<Arc<Frame>>, client: &Client) -> Vec<StackFrame> {
+fn describe(frames: Vec<Arc<Frame>>, client: &Client, own: &OwnCrates) -> Vec<StackFrame> {
     let describe = |(depth, frame): (usize, Arc<Frame>)| {
-        let in_app = client.is_in_app(&frame);
+        let in_app = client.is_in_app(&frame).or_else(|| own.claim(&frame));
         // A claimed error may have no frame of its own project, only the line that logged it.
         let is_shown = in_app == Some(true) || depth == 0 && client.group == IsolationGroup::SHARED;
         let source = is_shown.then(|| source_of(&frame, client)).flatten();

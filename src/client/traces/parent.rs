@@ -41,10 +41,11 @@ impl TraceParent {
             let is_about_trace =
                 dsc.get("trace_id").is_none_or(|id| TraceId::parse(id) == Some(parent.trace_id));
             let dsc = if is_about_trace { dsc } else { Dsc::default() };
-            parent_trace.decision = Decision {
-                sampled: parent.sampled,
-                rate: parent.sampled.and(dsc.fraction("sample_rate")),
-            };
+            // A rate of 0 cannot have kept a trace, and Sentry divides by it.
+            let rate = parent.sampled.and_then(|sampled| {
+                dsc.fraction("sample_rate").filter(|&rate| rate > 0.0 || !sampled)
+            });
+            parent_trace.decision = Decision { sampled: parent.sampled, rate };
             let given = dsc.fraction("sample_rand").filter(|&number| number < 1.0);
             parent_trace.sample_rand = given.unwrap_or_else(|| {
                 sampling::derived_sample_rand(parent.trace_id, parent_trace.decision)

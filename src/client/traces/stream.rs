@@ -6,10 +6,11 @@ use super::finished::FinishedSpan;
 use super::segment::Segment;
 use super::transaction::screen_span;
 use crate::client::batches::{BatchEntry, Charged};
-use crate::client::enrich::{add_attributes, scrub_attributes};
+use crate::client::enrich::{add_attributes, add_host_contexts, common_part, scrub_attributes};
 use crate::context::{Fields, RouterScope, Scope};
+use crate::protocol::attributes::{self, SERVER_ADDRESS};
 use crate::protocol::json::object_bytes;
-use crate::protocol::{BatchKind, Category, EventId, Reason};
+use crate::protocol::{BatchKind, Category, EventId, Reason, Value};
 
 pub(crate) fn send(
     segment: &Arc<Segment>,
@@ -76,6 +77,14 @@ impl BatchEntry for StreamedSpan {
             span.data.insert("sentry.segment.name.source".into(), source.name().into());
             span.data.insert("sentry.platform".into(), "native".into());
             span.data.insert("sentry.dist".into(), client.settings.dist.clone().into());
+            let mut common = common_part(client, EventId::NIL, &router_scope, scope.as_deref());
+            add_host_contexts(&mut common.contexts);
+            client.scrubber.common(&mut common);
+            attributes::add_request_and_contexts(&mut span.data, common);
+        }
+        if attributes::is_remote_call(&span) {
+            // This keeps our own name out, and a null is not sent.
+            span.data.entry(SERVER_ADDRESS.into()).or_insert(Value::Null);
         }
         add_attributes(client, &mut span.data, &router_scope, scope.as_deref());
         let mut span = screen_span(client, span, is_root)?;
@@ -85,6 +94,10 @@ impl BatchEntry for StreamedSpan {
         client.scrubber.text(&mut span.name);
         scrub_attributes(client, &mut span.data);
         span.fit(client.settings.normalize_depth);
+        attributes::add_description(&mut span);
+        // Sentry would weight a span without a rate by the batch's header, which is another span's.
+        let rate = segment.dsc_for(client).fraction("sample_rate").filter(|&rate| rate > 0.0);
+        span.data.insert("sentry.client_sample_rate".into(), rate.unwrap_or(1.0).into());
         Ok(object_bytes(|out| span.write_streamed(out, is_root)))
     }
 }

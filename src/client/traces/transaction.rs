@@ -105,11 +105,12 @@ impl Job for TransactionJob {
             .for_each(|span| client.scrubber.span(span));
         let profile = profile.attach(&mut transaction);
         let before = transaction.spans.len();
-        let payload = transaction.fit_and_write(client.settings.normalize_depth);
+        let dsc = segment.dsc_for(client);
+        let payload = transaction.fit_and_write(client.settings.normalize_depth, &dsc);
         dropped.extend((transaction.spans.len()..before).map(|_| Reason::BufferOverflow));
         let mut envelope = Envelope {
             event_id: Some(transaction.common.id),
-            trace: Some(segment.dsc_for(client).to_json()),
+            trace: Some(dsc.to_json()),
             items: vec![Item::new(
                 "transaction",
                 quantities(transaction.spans.len()),

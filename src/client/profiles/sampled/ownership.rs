@@ -12,7 +12,7 @@ use crate::context::IsolationGroup;
 use crate::profiling::Sample;
 use crate::protocol::profile::{Details, Profile};
 use crate::protocol::{Frame, Item};
-use crate::stacktrace::{self, sampled};
+use crate::stacktrace::{self, OwnCrates, sampled};
 
 pub(crate) const OUTSIDE: u64 = 0;
 pub(crate) const SILENCED: u64 = 1;
@@ -100,11 +100,12 @@ pub(crate) fn write_profile(
     write: impl FnOnce(Profile, &Details<'_>) -> Item,
 ) -> Item {
     let images = sampled::is_stripped().then(|| stacktrace::images(profile.frames()));
+    let own = OwnCrates::of(profile.frames());
     let details = Details {
         release: client.settings.release.as_deref(),
         environment: &client.settings.environment,
         images: images.as_deref().unwrap_or_default(),
-        is_in_app: &|frame| client.is_in_app(frame),
+        is_in_app: &|frame| client.is_in_app(frame).or_else(|| own.claim(frame)),
     };
     write(profile, &details)
 }

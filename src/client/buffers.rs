@@ -18,6 +18,7 @@ pub(crate) struct Buffers {
     pub(crate) held: Arc<DelayQueue<SpanId, HeldTransaction>>,
     pub(crate) sessions: SessionPipeline,
     pub(crate) event_budget: PerProcess<Mutex<Window>>,
+    pub(crate) keep_budget: PerProcess<Mutex<Window>>,
 }
 
 impl Buffers {
@@ -28,6 +29,7 @@ impl Buffers {
             held: DelayQueue::new(&destination),
             sessions: SessionPipeline::new(&destination),
             event_budget: PerProcess::default(),
+            keep_budget: PerProcess::default(),
             destination,
         }
     }

@@ -169,7 +169,18 @@ impl Client {
 
     #[inline]
     pub(crate) fn is_tracing(&self) -> bool {
-        self.settings.traces_sample_rate.is_some() || self.hooks.traces_sampler.is_some()
+        self.traces_sample_rate().is_some() || self.hooks.traces_sampler.is_some()
+    }
+
+    /// Keeping traces turns tracing on, as it would otherwise do nothing.
+    #[inline]
+    pub(crate) fn traces_sample_rate(&self) -> Option<f64> {
+        self.settings.traces_sample_rate.or(self.keeps_traces().then_some(0.0))
+    }
+
+    #[inline]
+    pub(crate) fn keeps_traces(&self) -> bool {
+        self.settings.keep_failed_traces || self.settings.keep_slow_traces.is_some()
     }
 
     #[inline]

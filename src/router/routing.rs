@@ -31,6 +31,8 @@ pub(crate) struct Routing {
     pub(crate) span_filters: Vec<Arc<Filter>>,
     /// A request's breadcrumbs serve all its projects, so it keeps as many as the greediest wants.
     pub(crate) max_breadcrumbs: usize,
+    /// Whether any route keeps failed or slow traces, so that every route must say how a request went.
+    pub(crate) keeps_traces: bool,
     by_name: HashMap<String, usize>,
     claims: Vec<(Claim, usize)>,
     /// The routes that send, grouped by their filters.
@@ -155,6 +157,9 @@ impl Routing {
             failed_statuses: failed_statuses.into_iter().collect(),
             has_seen_middleware: AtomicBool::new(!settings.middleware.is_empty()),
             span_filters: span_filters.cloned().collect(),
+            keeps_traces: routes.iter().any(
+                |route| matches!(&route.kind, RouteKind::Sends(client) if client.keeps_traces()),
+            ),
             max_breadcrumbs: plans
                 .iter()
                 .map(|plan| plan.settings.max_breadcrumbs)

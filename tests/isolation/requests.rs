@@ -38,10 +38,13 @@ fn the_jobs_under_a_long_lived_root_that_no_route_wants_are_sampled_one_by_one()
     let sentry = FakeSentry::start();
     run(Router::builder().route("billing", sentry.dsn("billing")).traces_sample_rate(1.0), || {
         let _main = info_span!("main").entered();
-        (0..2).for_each(|_| drop(info_span!(target: "billing", "job")));
+        (0..20).for_each(|_| drop(info_span!(target: "billing", "job")));
     });
-    let [first, second] = &sentry.project("billing").transactions()[..] else { panic!() };
-    assert_ne!(trace(first)["trace_id"], trace(second)["trace_id"]);
+    let jobs = sentry.project("billing").transactions();
+    let traces: std::collections::HashSet<_> =
+        jobs.iter().map(|it| &trace(it)["trace_id"]).collect();
+    // The first eight cannot be told from the calls of one request.
+    assert_eq!(traces.len(), 1 + 12);
 }
 
 #[test]

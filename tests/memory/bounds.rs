@@ -8,11 +8,11 @@ use test_support::{FakeSentry, in_own_process};
 use tracing::{error, info, info_span};
 use tracing_sentry_router::data::{Attachment, Breadcrumb};
 use tracing_sentry_router::{
-    Builder, Category, TraceLifecycle, add_attachment, add_breadcrumb, set_context, set_flag,
-    set_tag,
+    Builder, Category, Reason, TraceLifecycle, add_attachment, add_breadcrumb, set_context,
+    set_flag, set_tag,
 };
 
-use crate::common::{app, install};
+use crate::common::{app, install, shop};
 use crate::counting::HELD;
 
 const MIB: isize = 1 << 20;
@@ -150,5 +150,37 @@ fn what_is_cut_to_size_keeps_no_more_than_that_size() {
             let held = growth(add);
             assert!(held < bound, "{kind} holds {held} bytes");
         }
+    });
+}
+
+#[test]
+fn spans_that_may_yet_be_kept_are_bounded_for_a_request_and_for_the_process() {
+    in_own_process(|| {
+        let sentry = FakeSentry::start();
+        let router = install(shop(&sentry).keep_failed_traces(true));
+        let text = "x".repeat(4000);
+        let open_request = || {
+            let root = info_span!(parent: None, "daemon");
+            for _ in 0..400 {
+                drop(info_span!(parent: &root, "step", text));
+                drop(info_span!(target: "billing", parent: &root, "charge", text));
+            }
+            root
+        };
+        let overflow = || -> u64 {
+            let stats = router.stats();
+            stats.iter().map(|it| it.dropped_for(Category::Span, Reason::BufferOverflow)).sum()
+        };
+        let mut roots = Vec::new();
+        let one = growth(|| roots.push(open_request()));
+        let first_overflow = overflow();
+        assert!(one < 2 * MIB + MIB / 4 && first_overflow > 0, "one request holds {one} bytes");
+        let all = growth(|| roots.extend((0..30).map(|_| open_request())));
+        assert!(one + all < 33 * MIB, "all hold {all} bytes");
+
+        roots.clear();
+        let before = overflow();
+        drop(open_request());
+        assert_eq!(overflow() - before, first_overflow, "the room is given back");
     });
 }

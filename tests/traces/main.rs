@@ -5,6 +5,7 @@ mod common;
 
 mod conventions;
 mod ingestion;
+mod keeping;
 mod logs;
 mod propagation;
 mod sampling;

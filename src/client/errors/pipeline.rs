@@ -81,6 +81,11 @@ impl ErrorPipeline<'_> {
         match self.screen(error, hint, snapshot, count_in_session) {
             Ok((mut body, held_back)) => {
                 self.fit_attachments(&mut body);
+                match (&segment, request) {
+                    (Some(segment), _) => segment.note_error(client),
+                    (None, Some(request)) => request.keep().fail(client.group),
+                    (None, None) => {}
+                }
                 let stack = client.settings.attach_stacktrace.then(stack);
                 let job = ErrorJob {
                     client: client.clone(),

@@ -118,6 +118,9 @@ pub(crate) struct Children {
     /// Each with the length of its fields.
     pub(crate) spans: Vec<(FinishedSpan, usize)>,
     pub(crate) fields: Vec<u8>,
+    /// The room that an unsampled segment has been given, beyond what it needs no leave for.
+    pub(crate) reserved: usize,
+    pub(crate) are_streamed: bool,
 }
 
 impl Children {
@@ -125,26 +128,49 @@ impl Children {
         self.spans.capacity() * size_of::<(FinishedSpan, usize)>() + self.fields.capacity()
     }
 
-    /// Returns false if there is no room.
+    /// Those of a segment whose spans no longer wait.
+    pub(crate) fn streamed() -> Self {
+        Self { are_streamed: true, ..Self::default() }
+    }
+
+    /// Whether one more span, with so many bytes of fields, is within Sentry's limits.
     #[inline]
-    pub(crate) fn push(&mut self, span: FinishedSpan, fields: &[u8]) -> bool {
-        if self.spans.len() == MAX_SPANS || self.fields.len() + fields.len() > MAX_FIELD_BYTES {
-            return false;
-        }
+    pub(crate) fn has_room(&self, field_bytes: usize) -> bool {
+        self.spans.len() < MAX_SPANS && self.fields.len() + field_bytes <= MAX_FIELD_BYTES
+    }
+
+    /// The most that it takes with one more span, as a buffer doubles when it grows.
+    #[inline]
+    pub(crate) fn size_with(&self, field_bytes: usize) -> usize {
+        let spans = (self.spans.len() + 1) * size_of::<(FinishedSpan, usize)>();
+        2 * (spans + self.fields.len() + field_bytes)
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, span: FinishedSpan, fields: &[u8]) {
         if self.spans.is_empty() {
             self.spans.reserve_exact(10);
             self.fields.reserve(512);
         }
         self.spans.push((span, fields.len()));
         self.fields.extend_from_slice(fields);
-        true
+    }
+
+    /// Gives each span with its fields.
+    pub(crate) fn for_each(self, mut take: impl FnMut(FinishedSpan, Entries<'_>)) {
+        let mut packed = &self.fields[..];
+        for (span, length) in self.spans {
+            take(span, Entries(packed.split_off(..length).unwrap_or_default()));
+        }
     }
 
     /// Returns how many did not fit.
     pub(crate) fn append(&mut self, later: Self) -> u64 {
-        let mut packed = &later.fields[..];
-        let mut fits =
-            |(span, length)| self.push(span, packed.split_off(..length).unwrap_or_default());
-        later.spans.into_iter().map(|span| u64::from(!fits(span))).sum()
+        let mut left_out = 0;
+        later.for_each(|span, fields| match self.has_room(fields.0.len()) {
+            true => self.push(span, fields.0),
+            false => left_out += 1,
+        });
+        left_out
     }
 }

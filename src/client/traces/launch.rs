@@ -41,6 +41,8 @@ pub(crate) fn send(launch: FinishedLaunch) {
                     .as_ref()
                     .map_or(Parent::None, |head| Parent::Local(head, Some(head.root_id))),
                 request: Arc::new(Request::new(ContextStore::default())),
+                starts_request: true,
+                may_be_kept: false,
                 replaces: None,
                 is_timed: true,
                 forced: Some(true),
@@ -61,7 +63,7 @@ pub(crate) fn send(launch: FinishedLaunch) {
                 thread,
                 links: Vec::new(),
             };
-            TracePipeline(&segment).finish_root(root, fields.clone(), scope.clone(), false);
+            TracePipeline(&segment).finish_root(root, fields.clone(), || scope.clone(), false);
         } else {
             segment.skip_root();
         }

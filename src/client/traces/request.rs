@@ -3,15 +3,17 @@
 //! Besides the context, it remembers the errors that may yet pass up through `#[instrument(err)]`,
 //! its sessions, and the transactions that wait for its end.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
+use super::keep::Keep;
 use super::parent::TraceParent;
 use super::sampling::new_sample_rand;
 use crate::client::buffers::{Buffers, HeldTransaction};
 use crate::client::route::Client;
 use crate::config::options::SessionMode;
-use crate::context::{ContextStore, Fields, Report};
+use crate::context::{ContextStore, Fields, IsolationGroup, Report};
 use crate::protocol::{Health, SpanId, Timestamp, TraceId, TracePosition};
 use crate::sys::Guard;
 use crate::sys::lock;
@@ -20,6 +22,9 @@ use crate::sys::lock;
 const MAX_PASSING: usize = 8;
 /// How many of its transactions may wait for a request to end.
 const MAX_HELD: usize = 64;
+/// A root that no route wants passes for one request while it has no more segments than this, in
+/// this time.
+const SHORT_REQUEST: (u32, Duration) = (8, Duration::from_secs(30));
 
 pub(crate) struct Request {
     pub(crate) store: ContextStore,
@@ -27,7 +32,12 @@ pub(crate) struct Request {
     pub(crate) own_trace: (TraceId, f64),
     /// The `sentry.trace` and `sentry.baggage` fields of a root span that no route wants.
     pub(crate) incoming: OnceLock<Fields>,
-    has_segment: AtomicBool,
+    /// Set once it is known that the request may be kept, or has failed.
+    keep: OnceLock<Arc<Keep>>,
+    /// How many segments have begun with none above them.
+    top_segments: AtomicU32,
+    first_top_segment: OnceLock<Instant>,
+    has_ended: AtomicBool,
     is_served: AtomicBool,
     has_server_layer: AtomicBool,
     /// Whether `notes` is worth locking when the request ends.
@@ -59,7 +69,10 @@ impl Request {
             own_trace: (TraceId::random(), new_sample_rand()),
             incoming: OnceLock::new(),
             has_server_layer: false.into(),
-            has_segment: false.into(),
+            keep: OnceLock::new(),
+            top_segments: 0.into(),
+            first_top_segment: OnceLock::new(),
+            has_ended: false.into(),
             is_served: false.into(),
             has_notes: false.into(),
             notes: Mutex::default(),
@@ -86,15 +99,25 @@ impl Request {
         self.is_served.load(Ordering::Relaxed)
     }
 
-    /// The trace for a segment with none above it. A root that no route wants may live for days,
-    /// so unless it is a served request each later segment is sampled by itself.
-    pub(crate) fn trace_for_segment(&self) -> (TraceId, f64) {
-        let is_first = !self.has_segment.swap(true, Ordering::Relaxed);
-        if is_first || self.is_served() {
-            self.own_trace
-        } else {
-            (TraceId::random(), new_sample_rand())
-        }
+    /// Whether a new segment below a root that no route wants is in the request's own trace. Such a
+    /// root may live for days, and then each piece of work below it must be sampled by itself.
+    pub(crate) fn shares_trace(&self) -> bool {
+        let is_short = || {
+            let earlier = self.top_segments.fetch_add(1, Ordering::Relaxed);
+            earlier < SHORT_REQUEST.0
+                && self.first_top_segment.get_or_init(Instant::now).elapsed() < SHORT_REQUEST.1
+        };
+        self.is_served() || self.incoming.get().is_some() || is_short()
+    }
+
+    #[inline]
+    pub(crate) fn keep(&self) -> &Arc<Keep> {
+        self.keep.get_or_init(Arc::default)
+    }
+
+    /// Notes that its root, which no route wants, begins now.
+    pub(crate) fn time_hidden_root(&self) {
+        self.keep().open_root(IsolationGroup::SHARED, Timestamp::now());
     }
 
     /// Where in the trace a record lies that has no wanted span around it.
@@ -112,6 +135,9 @@ impl Request {
         root_id: SpanId,
         transaction: HeldTransaction,
     ) {
+        if self.has_ended.load(Ordering::Relaxed) {
+            return (transaction.send)();
+        }
         buffers.held.update(root_id, || transaction, |_| false);
         let held = &mut self.notes().held;
         held.push((buffers.clone(), root_id));
@@ -174,7 +200,8 @@ impl Request {
 
     /// Counts its sessions and frees what it holds.
     pub(crate) fn end(&self) {
-        self.store.clear();
+        self.has_ended.store(true, Ordering::Relaxed);
+        self.keep.get().inspect(|keep| keep.end());
         if self.has_notes.load(Ordering::Relaxed) {
             let notes = std::mem::take(&mut *lock(&self.notes));
             notes.held.iter().for_each(|(buffers, root_id)| buffers.held.release(root_id));
@@ -186,6 +213,7 @@ impl Request {
                 }
             }
         }
+        self.store.clear();
     }
 }
 

@@ -50,6 +50,12 @@ impl Sampling {
         Self { outcome, reported: decision, inherited: decision }
     }
 
+    /// Whether chance alone decided, and not a rule or a limit.
+    pub(crate) fn may_be_kept(&self) -> bool {
+        use SpanOutcome::{Dropped, Sent};
+        matches!(self.outcome, Sent | Dropped(Reason::SampleRate | Reason::Backpressure))
+    }
+
     pub(crate) fn untraced(parent: Decision) -> Self {
         Self { outcome: SpanOutcome::Untraced, reported: parent, inherited: parent }
     }
@@ -112,7 +118,7 @@ pub(crate) fn sample(client: &Client, input: &SamplingInput<'_>) -> Sampling {
     let by_rate =
         |rate| Sampling::of(Decision::by_rate(rate, input.sample_rand), Reason::SampleRate);
     let mut sampling =
-        match (input.forced, &client.hooks.traces_sampler, client.settings.traces_sample_rate) {
+        match (input.forced, &client.hooks.traces_sampler, client.traces_sample_rate()) {
             (Some(sampled), ..) => by_rate(sampled.into()),
             (_, Some(sampler), _) => {
                 let context = sampling_context(input.metadata, input.fields, input.parent);

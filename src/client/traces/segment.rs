@@ -8,6 +8,8 @@ use tracing::Metadata;
 
 use super::dsc;
 use super::finished::{Children, name_of};
+use super::keep::{self, Keep, KeepDecision, KeepReason};
+use super::keep_link::{KeepLink, has_failed};
 use super::parent::TraceParent;
 use super::request::Request;
 use super::sampling::{self, Decision, Sampling, SamplingInput, SpanOutcome};
@@ -22,7 +24,6 @@ use crate::sys::lock;
 
 /// Unsent spans are added to the project's count in steps of this many, as threads share it.
 const COUNT_STEP: u64 = 256;
-
 /// What a segment continues.
 pub(crate) enum Parent<'a> {
     None,
@@ -38,6 +39,9 @@ pub(crate) struct SegmentStart<'a> {
     pub(crate) fields: &'a Fields,
     pub(crate) parent: Parent<'a>,
     pub(crate) request: Arc<Request>,
+    pub(crate) starts_request: bool,
+    /// Whether any route keeps failed or slow traces.
+    pub(crate) may_be_kept: bool,
     /// The segment that other middleware began for the same request.
     pub(crate) replaces: Option<&'a Segment>,
     /// An untimed root only gives the errors in it a trace.
@@ -67,6 +71,7 @@ pub(crate) struct Segment {
     pub(crate) replacement: OnceLock<Option<Arc<Segment>>>,
     /// What middleware reported, perhaps after the root had ended.
     pub(crate) failure: OnceLock<SpanStatus>,
+    keep: Option<KeepLink>,
     unsent_spans: AtomicU64,
     name: Mutex<Option<(String, NameSource)>>,
     pub(crate) children: Mutex<Children>,
@@ -80,14 +85,20 @@ impl Segment {
             fields,
             parent,
             request,
+            starts_request,
+            may_be_kept,
             replaces,
             is_timed,
             forced,
             profiler,
         } = start;
+        let is_apart = matches!(parent, Parent::None) && !starts_request && !request.shares_trace();
         let first = |fields: Option<&Fields>| {
             let remote = fields.and_then(|fields| TraceParent::remote(client, fields));
-            remote.unwrap_or_else(|| TraceParent::new(request.trace_for_segment()))
+            let apart = || (TraceId::random(), sampling::new_sample_rand());
+            remote.unwrap_or_else(|| {
+                TraceParent::new(if is_apart { apart() } else { request.own_trace })
+            })
         };
         let (trace, head, is_crossing) = match parent {
             Parent::None => (first(request.incoming.get()), None, false),
@@ -130,9 +141,38 @@ impl Segment {
             )
         };
         request.note_session(client, Health::Clean);
-        let clock =
-            (sampling.outcome == SpanOutcome::Sent).then(|| (Timestamp::now(), Instant::now()));
-        let profile = profiler.zip(clock).map(|(profiler, (started, _))| {
+        let is_sampled = sampling.outcome == SpanOutcome::Sent;
+        let is_candidate =
+            may_be_kept && client.keeps_traces() && forced != Some(false) && sampling.may_be_kept();
+        let clock = (is_sampled || is_candidate).then(|| (Timestamp::now(), Instant::now()));
+        let keep = may_be_kept.then(|| {
+            let above = match parent {
+                Parent::Local(above, _) if Arc::ptr_eq(&above.request, &request) => {
+                    above.keep.as_ref().map(|link| (above, link))
+                }
+                _ => None,
+            };
+            let keep = match above {
+                Some((_, link)) => link.keep.clone(),
+                None if is_apart => Arc::default(),
+                None => request.keep().clone(),
+            };
+            let is_top = above.is_none_or(|(above, link)| {
+                above.client.group != client.group || link.is_top && !above.is_timed
+            });
+            let since = || clock.map_or_else(Timestamp::now, |(started, _)| started);
+            let top_since = (is_top && is_timed).then(since);
+            top_since.inspect(|&since| keep.open_root(client.group, since));
+            KeepLink {
+                keep,
+                is_own: is_apart,
+                is_top,
+                top_since,
+                is_candidate,
+                kept: OnceLock::new(),
+            }
+        });
+        let profile = profiler.zip(clock.filter(|_| is_sampled)).map(|(profiler, (started, _))| {
             profiler
                 .begin(client, started, || sampling::sampling_context(metadata, fields, decision))
         });
@@ -153,6 +193,7 @@ impl Segment {
             profile: profile.unwrap_or_default(),
             replacement: OnceLock::new(),
             failure: OnceLock::new(),
+            keep,
             unsent_spans: AtomicU64::new(0),
             name: Mutex::default(),
             children: Mutex::default(),
@@ -198,6 +239,66 @@ impl Segment {
     /// Fails its transaction, unless that has been sent.
     pub(crate) fn fail(&self, status: SpanStatus) {
         let _ = self.failure.set(status);
+        self.keep
+            .as_ref()
+            .filter(|link| link.is_top)
+            .inspect(|link| link.keep.fail(self.client.group));
+    }
+
+    /// Notes that an error of `client` is sent from within this segment.
+    pub(crate) fn note_error(&self, client: &Client) {
+        if let Some(link) = &self.keep {
+            link.keep.fail(client.group);
+            // So that the error itself says that its trace is sent.
+            self.decide();
+        }
+    }
+
+    /// Notes how its root ended. `end` is that moment, if it has been read already.
+    #[inline]
+    pub(crate) fn note_end(
+        &self,
+        fields: &Fields,
+        observed: SpanStatus,
+        end: Option<Timestamp>,
+        ends_request: bool,
+    ) {
+        let Some(link) = &self.keep else { return };
+        let has_failed =
+            || self.replacement.get().is_none() && has_failed(&self.client, fields, observed);
+        link.close_root(&self.client, end, has_failed);
+        if link.is_own || ends_request {
+            link.keep.end();
+        }
+    }
+
+    #[inline]
+    pub(crate) fn keep_if_candidate(&self) -> Option<&Keep> {
+        self.keep.as_ref().filter(|link| link.is_candidate).map(|link| &*link.keep)
+    }
+
+    /// Whether it is kept, whatever the sampling said. Once it is, it stays so.
+    #[inline]
+    pub(crate) fn decide(&self) -> KeepDecision {
+        let rate = self.is_sampled().then(|| self.sampling.reported.rate.unwrap_or_default());
+        self.keep.as_ref().map_or(KeepDecision::NotKept, |link| link.decide(&self.client, rate))
+    }
+
+    #[inline]
+    fn kept(&self) -> Option<KeepReason> {
+        self.keep.as_ref()?.kept.get().copied()
+    }
+
+    pub(crate) fn kept_tag(&self) -> Option<(String, String)> {
+        self.kept().map(|reason| (keep::TAG.to_owned(), reason.name().to_owned()))
+    }
+
+    /// Whether its `children` may take one more span. Unsampled spans have bounds of their own.
+    #[inline]
+    pub(crate) fn has_room(&self, children: &mut Children, field_bytes: usize) -> bool {
+        let unsampled = self.keep.as_ref().filter(|_| !self.is_sampled());
+        children.has_room(field_bytes)
+            && unsampled.is_none_or(|link| link.has_room(children, field_bytes))
     }
 
     /// Whether a span of `client`'s route belongs in it, and not in a transaction of its own.
@@ -208,7 +309,19 @@ impl Segment {
             && self.client.group == client.group
     }
 
-    /// Whether its spans are timed and kept.
+    /// Whether the ordinary sampling chose it.
+    #[inline]
+    pub(crate) fn is_sampled(&self) -> bool {
+        self.sampling.outcome == SpanOutcome::Sent
+    }
+
+    /// Whether a span with this `sentry.sampled` may be a part of it.
+    #[inline]
+    pub(crate) fn agrees_with(&self, forced: bool) -> bool {
+        self.sampling.reported.sampled == Some(forced) && (forced || !self.is_recording())
+    }
+
+    /// Whether its spans are timed, as it is sampled or may yet be kept.
     #[inline]
     pub(crate) fn is_recording(&self) -> bool {
         self.clock.is_some()
@@ -223,10 +336,6 @@ impl Segment {
     #[inline]
     pub(crate) fn is_ignored(&self) -> bool {
         self.sampling.outcome == SpanOutcome::Dropped(Reason::Ignored)
-    }
-
-    pub(crate) fn sampled(&self) -> Option<bool> {
-        self.sampling.reported.sampled
     }
 
     /// When the root began, if it is recording.
@@ -294,17 +403,25 @@ impl Segment {
     /// Counts the root of a segment that was not recording.
     #[inline]
     pub(crate) fn skip_root(&self) {
-        if let SpanOutcome::Dropped(reason) = self.sampling.outcome
-            && self.replacement.get().is_none()
-        {
-            self.count_dropped(
-                reason,
-                Category::Span,
-                self.unsent_spans.load(Ordering::Relaxed) % COUNT_STEP + 1,
-            );
-            if !self.client.streams() {
-                self.count_dropped(reason, Category::Transaction, 1);
-            }
+        if !self.is_untraced() && self.replacement.get().is_none() {
+            self.count_unsampled(self.unsent_spans.load(Ordering::Relaxed) % COUNT_STEP + 1);
+        }
+    }
+
+    /// Counts it as dropped, with so many spans.
+    #[inline]
+    pub(crate) fn count_unsampled(&self, spans: u64) {
+        self.count_dropped(self.unsampled_reason(), Category::Span, spans);
+        if !self.client.streams() {
+            self.count_dropped(self.unsampled_reason(), Category::Transaction, 1);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn unsampled_reason(&self) -> Reason {
+        match self.sampling.outcome {
+            SpanOutcome::Dropped(reason) => reason,
+            SpanOutcome::Sent | SpanOutcome::Untraced => Reason::SampleRate,
         }
     }
 
@@ -327,15 +444,20 @@ impl Segment {
         })
     }
 
-    /// The head's context as `client` may see it, with the decision and rate that held here.
+    /// The context for an envelope. A trace that is kept was certain to be, so its rate is 1.
     pub(crate) fn dsc_for(&self, client: &Client) -> Dsc {
+        let kept = self.kept().filter(|_| client.group == self.client.group);
+        self.dsc_with(client, kept.map_or(self.sampling.reported, |_| Decision::by_rate(1.0, 0.0)))
+    }
+
+    /// The head's context as `client` may see it, with this decision.
+    fn dsc_with(&self, client: &Client, decision: Decision) -> Dsc {
         let is_shared = client.group == self.client.group;
         let mut dsc =
             if is_shared { self.frozen_dsc().clone() } else { dsc::own_dsc(client, self.trace_id) };
         if dsc.fraction("sample_rand") != Some(self.sample_rand) {
             dsc.set("sample_rand", Some(format_args!("{:.6}", self.sample_rand)));
         }
-        let decision = self.sampling.reported;
         if dsc.fraction("sample_rate") != decision.rate && decision.sampled.is_some() {
             dsc.set("sample_rate", decision.rate);
         }
@@ -345,9 +467,9 @@ impl Segment {
 
     /// What another service needs in order to continue the trace below `span_id`.
     pub(crate) fn outgoing(&self, client: &Client, span_id: SpanId) -> (RemoteParent, Dsc) {
-        (
-            RemoteParent { trace_id: self.trace_id, span_id, sampled: self.sampled() },
-            self.dsc_for(client),
-        )
+        // That this project keeps the trace must not spend another service's quota.
+        let decision = self.sampling.reported;
+        let parent = RemoteParent { trace_id: self.trace_id, span_id, sampled: decision.sampled };
+        (parent, self.dsc_with(client, decision))
     }
 }

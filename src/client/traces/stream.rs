@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::finished::FinishedSpan;
+use super::finished::{Children, FinishedSpan};
 use super::segment::Segment;
 use super::transaction::screen_span;
 use crate::client::batches::{BatchEntry, Charged};
@@ -35,6 +35,19 @@ pub(crate) fn send(
         let key = (BatchKind::Span, Some((segment.trace_id, client.group)));
         client.buffers.add_to_batch(key, entry);
     }
+}
+
+pub(crate) fn send_all(
+    segment: &Arc<Segment>,
+    children: Children,
+    scope: &Option<Arc<Scope>>,
+    router_scope: &RouterScope,
+) {
+    children.for_each(|span, entries| {
+        let mut fields = Fields::default();
+        entries.into_iter().for_each(|field| fields.push_field(field));
+        send(segment, span, fields, scope.clone(), router_scope.clone());
+    });
 }
 
 struct StreamedSpan {
@@ -73,6 +86,7 @@ impl BatchEntry for StreamedSpan {
         span.data.insert("sentry.segment.name".into(), segment_name.into());
         span.data
             .extend(profiler_id.map(|id| ("sentry.profiler_id".into(), id.to_string().into())));
+        span.tags.extend(segment.kept_tag());
         if is_root {
             span.data.insert("sentry.segment.name.source".into(), source.name().into());
             span.data.insert("sentry.platform".into(), "native".into());

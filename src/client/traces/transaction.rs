@@ -10,7 +10,7 @@ use crate::client::enrich::{add_host_contexts, common_part};
 use crate::client::hooks::run_hooks;
 use crate::client::mirror::all_dropped;
 use crate::client::profiles::FinishedProfile;
-use crate::context::{Entries, Fields, RouterScope, Scope};
+use crate::context::{Fields, RouterScope, Scope};
 use crate::protocol::{Category, Envelope, Item, Quantities, Reason, Span, Transaction};
 use crate::transport::{Encoded, Job};
 
@@ -38,10 +38,8 @@ impl TransactionJob {
 
         let mut spans = Vec::with_capacity(children.spans.len());
         let mut parents_of_dropped = HashMap::new();
-        let mut packed = &children.fields[..];
-        for (child, length) in children.spans {
+        children.for_each(|child, fields| {
             let (id, parent_id) = (child.id, child.parent_id);
-            let fields = Entries(packed.split_off(..length).unwrap_or_default());
             match screen_span(client, child.into_span(segment.trace_id, fields), false) {
                 Ok(span) => spans.push(span),
                 Err(reason) => {
@@ -49,7 +47,7 @@ impl TransactionJob {
                     parents_of_dropped.insert(id, parent_id);
                 }
             }
-        }
+        });
         for span in &mut spans {
             while let Some(&above) =
                 span.position.parent_id.and_then(|id| parents_of_dropped.get(&id))
@@ -64,6 +62,7 @@ impl TransactionJob {
         let mut transaction =
             Transaction { common, root, source: segment.name().1, spans, profile: None };
         transaction.common.tags.append(&mut transaction.root.tags);
+        transaction.common.tags.extend(segment.kept_tag());
         let before = transaction.spans.len();
         let transaction =
             run_hooks(&client.hooks.before_send_transaction, transaction, |hook, item| hook(item))?;

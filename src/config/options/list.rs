@@ -111,6 +111,15 @@ macro_rules! data_options { ($declare:ident) => { $declare! {
         ///
         /// Unset by default: errors are sent, traces are not.
         traces_sample_rate(f64): Option<f64> => from units::optional_rate;
+        /// Sends the whole trace of each request that sent an error or whose root span failed,
+        /// whatever the sample rate.
+        keep_failed_traces(bool): bool = "false" => from read::boolean;
+        /// Sends the whole trace of each request whose root span took at least this long, whatever
+        /// the sample rate. Off by default.
+        keep_slow_traces(duration): Option<Duration> => from units::threshold;
+        /// Keeps at most `count` failed or slow traces in each `period`, for each project. Beyond
+        /// that, the ordinary sample rate applies.
+        keep_traces_budget(quota): Option<Quota> = "500/10m" => from units::quota;
         /// Sets whether the sampling decision of an incoming trace is followed.
         trust_remote_sampling(bool): bool = "true" => from read::boolean;
         /// Sets whether spans are sent as transactions or streamed.

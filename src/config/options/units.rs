@@ -135,6 +135,19 @@ pub(super) fn some_duration(value: &Value) -> Result<Duration, String> {
     duration(value).and_then(not_zero)
 }
 
+/// Reads a time that something must reach, or `off`.
+pub(super) fn threshold(value: &Value) -> Result<Option<Duration>, String> {
+    if is_off(value) {
+        return Ok(None);
+    }
+    match time(value.text()?)? {
+        Duration::ZERO => {
+            Err("everything takes at least 0; write a time such as `2s`, or `off`".to_owned())
+        }
+        time => Ok(Some(time)),
+    }
+}
+
 /// Reads a time that always needs its unit, because `5` may as well mean minutes or days.
 pub(super) fn period(value: &Value) -> Result<Duration, String> {
     time(value.text()?).and_then(not_zero)

@@ -184,6 +184,7 @@ fn route_and_send(
     }
     if let Some(span) =
         context.span.filter(|_| level >= Level::Error && assessment != Some(Assessment::NoFailure))
+        && span.visible().is_none_or(|visible| visible.group() == client.group)
     {
         span.fail();
     }

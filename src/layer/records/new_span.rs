@@ -11,7 +11,7 @@ use super::context::{RecordContext, RouteOverride};
 use super::spans::act_on;
 use super::visitor::{FieldVisitor, RouteName};
 use crate::client::Client;
-use crate::client::profiles::Profiler;
+
 use crate::client::traces::{Parent, Request, Segment, SegmentStart, name_of};
 use crate::config::{Filter, SpanMatch};
 use crate::context::{Fields, Key, Role, Roles, conventions};
@@ -123,14 +123,7 @@ impl NewSpan<'_> {
         match client {
             Some(client) => {
                 let is_timed = wants.has(Wants::SPAN);
-                join_trace(
-                    &mut span,
-                    client,
-                    fields,
-                    is_timed,
-                    replaced,
-                    context.router.profiler(),
-                );
+                join_trace(&mut span, client, fields, is_timed, replaced, context);
             }
             None => pass_on_trace(&mut span, fields),
         }
@@ -217,6 +210,9 @@ impl NewSpan<'_> {
                 request.claim_for_server_layer();
             } else if plan.describes_request || plan.matched.is_middleware {
                 request.mark_served();
+            }
+            if self.context.routing.keeps_traces && !is_wanted {
+                request.time_hidden_root();
             }
             (span.request, span.starts_request) = (Some(Arc::new(request)), true);
         }
@@ -305,7 +301,7 @@ fn join_trace(
     fields: &Fields,
     passes_span_filter: bool,
     replaces: Option<&Segment>,
-    profiler: &Profiler,
+    context: RecordContext<'_>,
 ) {
     let is_remote = fields.roles().has(Role::Trace);
     let ignored = &client.settings.ignore_spans;
@@ -318,7 +314,7 @@ fn join_trace(
             return;
         }
         let continues = segment.takes_spans_of(client)
-            && span.forced.is_none_or(|forced| segment.sampled() == Some(forced))
+            && span.forced.is_none_or(|forced| segment.agrees_with(forced))
             && !(segment.is_untraced() && client.is_tracing());
         if continues {
             span.kind = SpanKind::Child;
@@ -338,9 +334,18 @@ fn join_trace(
         }
         None => Parent::None,
     };
-    let (metadata, forced, profiler) = (span.metadata, span.forced, Some(profiler));
-    let start =
-        SegmentStart { metadata, fields, parent, request, replaces, is_timed, forced, profiler };
+    let start = SegmentStart {
+        metadata: span.metadata,
+        fields,
+        parent,
+        request,
+        starts_request: span.starts_request,
+        may_be_kept: context.routing.keeps_traces,
+        replaces,
+        is_timed,
+        forced: span.forced,
+        profiler: Some(context.router.profiler()),
+    };
     let segment = Segment::start(client, start);
     span.kind = SpanKind::Root;
     span.ids = Some((segment.root_id, segment.parent_id));

@@ -120,7 +120,7 @@ pub(crate) fn on_follows_from(layer: &LayerState, id: &Id, follows: &Id) {
         links.push(Link {
             trace_id: position.trace_id,
             span_id: position.span_id,
-            sampled: segment.is_recording(),
+            sampled: segment.is_sampled(),
         });
     }
 }
@@ -198,9 +198,13 @@ fn finish(
         let has_succeeded = status_of(fields.iter(), status) == SpanStatus::Ok;
         monitor::send(client, &monitor.0, Some((monitor.1.elapsed(), has_succeeded)));
     }
+    let end = span.start.and_then(|_| left_at.or_else(|| segment.now()));
+    if span.kind == SpanKind::Root {
+        segment.note_end(&fields, status, end, span.starts_request);
+    }
     match (span.start.zip(span.ids), span.kind) {
         (Some((start, (id, parent_id))), kind) => {
-            let end = left_at.or_else(|| segment.now()).unwrap_or(start);
+            let end = end.unwrap_or(start);
             let finished = FinishedSpan {
                 metadata: span.metadata,
                 id,
@@ -214,10 +218,10 @@ fn finish(
             if kind == SpanKind::Root {
                 let is_under_middleware = segment.request.is_served()
                     || span.route.as_ref().is_some_and(|route| route.view.0.has_seen_middleware());
-                TracePipeline(segment).finish_root(
+                buffer = TracePipeline(segment).finish_root(
                     finished,
                     fields,
-                    layer.router.scope(),
+                    || layer.router.scope(),
                     is_under_middleware && !span.starts_request,
                 );
             } else {

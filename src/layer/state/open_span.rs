@@ -262,7 +262,10 @@ impl OpenSpan {
         // A span that had ended, and that a panicking child only kept open, has not failed.
         let is_unwinding = std::thread::panicking() && !began_in_panic && left_at.is_none();
         // Most spans are not sampled, and their state can simply go when they do.
-        let is_needed = self.start.is_some() || self.may_check_in || self.depth == Depth::Request;
+        let is_needed = self.start.is_some()
+            || self.may_check_in
+            || self.kind == SpanKind::Root
+            || self.depth == Depth::Request;
         let data =
             if is_needed { std::mem::take(&mut *lock(&self.data)) } else { SpanData::default() };
         (data, left_at, has_failed.load(Relaxed) || is_unwinding)

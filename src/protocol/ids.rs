@@ -64,6 +64,11 @@ impl TraceId {
     pub(crate) fn parse(text: &str) -> Option<Self> {
         parse_hex(text, 32).filter(|&id| id != 0).map(Self)
     }
+
+    #[cfg(feature = "opentelemetry")]
+    pub(crate) fn from_bytes(bytes: [u8; 16]) -> Option<Self> {
+        Some(Self(u128::from_be_bytes(bytes))).filter(|id| id.0 != 0)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -77,6 +82,11 @@ impl SpanId {
 
     pub(crate) fn parse(text: &str) -> Option<Self> {
         (parse_hex(text, 16)? as u64).try_into().ok().map(Self)
+    }
+
+    #[cfg(feature = "opentelemetry")]
+    pub(crate) fn from_bytes(bytes: [u8; 8]) -> Option<Self> {
+        u64::from_be_bytes(bytes).try_into().ok().map(Self)
     }
 }
 

@@ -4,6 +4,7 @@
 mod common;
 
 mod http;
+mod opentelemetry;
 mod queries;
 mod server;
 mod services;

@@ -53,9 +53,12 @@ pub(crate) struct SegmentStart<'a> {
 pub(crate) struct Segment {
     pub(crate) client: Arc<Client>,
     pub(crate) request: Arc<Request>,
+    /// Its own ids. What is sent has those of [`Self::sent_ids`].
     pub(crate) trace_id: TraceId,
     pub(crate) root_id: SpanId,
     pub(crate) parent_id: Option<SpanId>,
+    /// The ids that OpenTelemetry has for its trace and its root.
+    pub(crate) adopted: OnceLock<(TraceId, SpanId)>,
     pub(crate) is_timed: bool,
     pub(crate) profile: SegmentProfile,
     pub(crate) metadata: &'static Metadata<'static>,
@@ -191,6 +194,7 @@ impl Segment {
             dsc: dsc.map_or_else(OnceLock::new, OnceLock::from),
             clock,
             profile: profile.unwrap_or_default(),
+            adopted: OnceLock::new(),
             replacement: OnceLock::new(),
             failure: OnceLock::new(),
             keep,
@@ -208,6 +212,12 @@ impl Segment {
         let has_context = !self.is_untraced() || self.head.is_some() || self.dsc.get().is_some();
         (has_context && self.client.group == client.group)
             .then(|| self.head.as_ref().unwrap_or(self).clone())
+    }
+
+    /// The ids of its trace and of its root.
+    #[inline]
+    pub(crate) fn sent_ids(&self) -> (TraceId, SpanId) {
+        self.adopted.get().copied().unwrap_or((self.trace_id, self.root_id))
     }
 
     /// Gives way to `replacement`, which gets its spans, so that a request is one transaction.
@@ -455,6 +465,9 @@ impl Segment {
         let is_shared = client.group == self.client.group;
         let mut dsc =
             if is_shared { self.frozen_dsc().clone() } else { dsc::own_dsc(client, self.trace_id) };
+        if let Some((trace_id, _)) = self.adopted.get() {
+            dsc.set("trace_id", Some(trace_id));
+        }
         if dsc.fraction("sample_rand") != Some(self.sample_rand) {
             dsc.set("sample_rand", Some(format_args!("{:.6}", self.sample_rand)));
         }
@@ -469,7 +482,8 @@ impl Segment {
     pub(crate) fn outgoing(&self, client: &Client, span_id: SpanId) -> (RemoteParent, Dsc) {
         // That this project keeps the trace must not spend another service's quota.
         let decision = self.sampling.reported;
-        let parent = RemoteParent { trace_id: self.trace_id, span_id, sampled: decision.sampled };
+        let parent =
+            RemoteParent { trace_id: self.sent_ids().0, span_id, sampled: decision.sampled };
         (parent, self.dsc_with(client, decision))
     }
 }

@@ -32,7 +32,7 @@ pub(crate) fn send(
             scope,
             router_scope,
         };
-        let key = (BatchKind::Span, Some((segment.trace_id, client.group)));
+        let key = (BatchKind::Span, Some((segment.sent_ids().0, client.group)));
         client.buffers.add_to_batch(key, entry);
     }
 }
@@ -76,13 +76,13 @@ impl BatchEntry for StreamedSpan {
 
     fn encode(self: Box<Self>) -> Result<Vec<u8>, Reason> {
         let Self { segment, span, fields, profiler_id, scope, router_scope } = *self;
-        let (client, is_root) = (&segment.client, span.id == segment.root_id);
+        let (client, is_root) = (&segment.client, span.id == segment.sent_ids().1);
         let (segment_name, source) = segment.name();
         if client.settings.ignore_transactions.matches(&segment_name) {
             return Err(Reason::Ignored);
         }
-        let mut span = span.into_span(segment.trace_id, fields.iter());
-        span.data.insert("sentry.segment.id".into(), segment.root_id.to_string().into());
+        let mut span = span.into_span(segment.sent_ids().0, fields.iter());
+        span.data.insert("sentry.segment.id".into(), segment.sent_ids().1.to_string().into());
         span.data.insert("sentry.segment.name".into(), segment_name.into());
         span.data
             .extend(profiler_id.map(|id| ("sentry.profiler_id".into(), id.to_string().into())));

@@ -34,13 +34,13 @@ impl TransactionJob {
     fn into_transaction(self, dropped: &mut Vec<Reason>) -> Result<Transaction, Reason> {
         let Self { segment, root, fields, children, scope, router_scope, .. } = self;
         let client = &segment.client;
-        let root = screen_span(client, root.into_span(segment.trace_id, fields.iter()), true)?;
+        let root = screen_span(client, root.into_span(segment.sent_ids().0, fields.iter()), true)?;
 
         let mut spans = Vec::with_capacity(children.spans.len());
         let mut parents_of_dropped = HashMap::new();
         children.for_each(|child, fields| {
             let (id, parent_id) = (child.id, child.parent_id);
-            match screen_span(client, child.into_span(segment.trace_id, fields), false) {
+            match screen_span(client, child.into_span(segment.sent_ids().0, fields), false) {
                 Ok(span) => spans.push(span),
                 Err(reason) => {
                     dropped.push(reason);

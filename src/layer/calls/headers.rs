@@ -75,6 +75,7 @@ impl TraceHeaders {
                 return None;
             }
             let span_id = span.id_for_children().or(span.ids.map(|(own, _)| own))?;
+            let (span_id, _) = span.sent_ids(span_id, None);
             let (parent, dsc) = span.segment.as_ref()?.current().outgoing(client, span_id);
             let traceparent =
                 client.settings.propagate_traceparent.then(|| parent.to_traceparent());

@@ -226,13 +226,14 @@ impl<'a> RecordContext<'a> {
             Some((Some(span.segment.as_ref()?.current().clone()), span.position()?))
         });
         in_span.unwrap_or_else(|| {
-            (
-                None,
-                self.request().map_or_else(
-                    || self.router.outside_spans().position,
-                    |request| request.position(client),
-                ),
-            )
+            let position = match (self.span.and_then(|span| span.otel_ids()), self.request()) {
+                (Some((trace_id, span_id)), _) => {
+                    TracePosition { trace_id, span_id, parent_id: None }
+                }
+                (None, Some(request)) => request.position(client),
+                (None, None) => self.router.outside_spans().position,
+            };
+            (None, position)
         })
     }
 

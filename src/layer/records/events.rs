@@ -20,6 +20,7 @@ use crate::config::hooks::Hint;
 use crate::context::{Fields, PackedBreadcrumb, Report, Role, Roles, SourceLocation, conventions};
 use crate::layer::state::callsite::{CallsitePlan, Source};
 use crate::layer::state::layer_state::LayerState;
+use crate::layer::state::otel_ids;
 use crate::layer::state::request_history::Handler;
 use crate::layer::state::thread_cache::ThreadCache;
 use crate::protocol::{Level, Mechanism, Timestamp};
@@ -62,7 +63,8 @@ pub(crate) fn handle(
     fields: &mut Fields,
 ) {
     if !plan.is_plain_breadcrumb || context.span.is_some_and(|span| span.is_overridden) {
-        return route_and_send(context, event, plan, fields);
+        let send = || route_and_send(context, event, plan, fields);
+        return otel_ids::during_event(event.metadata().target(), send);
     }
     // Most events are only breadcrumbs, and need none of the checks in `route_and_send`.
     if let Some(client) = plan.matched.home.and_then(|home| context.routing.client(home)) {

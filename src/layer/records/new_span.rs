@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use tracing::Subscriber;
+use tracing::dispatcher::WeakDispatch;
 use tracing::span::{Attributes, Id, Record};
 use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
@@ -19,6 +20,7 @@ use crate::layer::state::callsite::{CallsitePlan, Source};
 use crate::layer::state::last_failure;
 use crate::layer::state::layer_state::LayerState;
 use crate::layer::state::open_span::{Depth, OpenSpan, Progress, SpanKind};
+use crate::layer::state::otel_ids::OtelIds;
 use crate::layer::state::prefilled::Prefilled;
 use crate::layer::state::request_history::Handler;
 use crate::layer::state::thread_cache::ThreadCache;
@@ -45,7 +47,9 @@ pub(crate) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
         cache.recent.parent((layer.spans.get(), layer.number), ctx, named_parent, Some(id));
     if plan.matched.is_followed() || parent.is_some() {
         let context = RecordContext::new(layer, &cache.view, parent);
-        let new_span = NewSpan { context, plan, attributes, prefilled: prefilled.as_deref() };
+        let subscriber = layer.subscriber.get().map(|(subscriber, _)| subscriber);
+        let new_span =
+            NewSpan { context, plan, attributes, subscriber, prefilled: prefilled.as_deref() };
         let span = new_span.open(id, &mut cache.scratch, spare);
         spans.insert(id, span.clone());
         cache.recent.remember(id, span);
@@ -59,6 +63,7 @@ struct NewSpan<'a> {
     plan: &'a CallsitePlan,
     attributes: &'a Attributes<'a>,
     prefilled: Option<&'a Prefilled>,
+    subscriber: Option<&'a WeakDispatch>,
 }
 
 impl NewSpan<'_> {
@@ -97,6 +102,7 @@ impl NewSpan<'_> {
             may_be_request: plan.may_be_request,
             may_check_in: plan.roles.has(Role::Monitor),
             ids: parent.and_then(|parent| parent.ids),
+            otel: OtelIds::new(self.subscriber),
             start: None,
             thread: host::thread_id(),
             matches: span_matches(&context.routing.span_filters, attributes),

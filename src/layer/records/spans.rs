@@ -204,7 +204,7 @@ fn finish(
     }
     match (span.start.zip(span.ids), span.kind) {
         (Some((start, (id, parent_id))), kind) => {
-            let end = end.unwrap_or(start);
+            let (end, (id, parent_id)) = (end.unwrap_or(start), span.sent_ids(id, parent_id));
             let finished = FinishedSpan {
                 metadata: span.metadata,
                 id,

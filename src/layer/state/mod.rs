@@ -13,6 +13,7 @@ pub(crate) mod entered;
 pub(crate) mod last_failure;
 pub(crate) mod layer_state;
 pub(crate) mod open_span;
+pub(crate) mod otel_ids;
 pub(crate) mod prefilled;
 pub(crate) mod request_history;
 pub(crate) mod route_ref;

@@ -27,7 +27,7 @@ fn weigh(features: &str) -> [f64; 3] {
 }
 
 pub fn print() {
-    crate::tables::heading(&[
+    crate::sample::heading(&[
         "Added to a program with `tracing`",
         "Crates",
         "Clean release build",

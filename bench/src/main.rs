@@ -4,13 +4,22 @@
 //! Each figure comes from a child process with a global subscriber, which sends to this process.
 
 mod footprint;
+mod load;
 mod runner;
+mod sample;
+mod service;
+mod service_tables;
 mod subject;
 mod tables;
 mod work;
+mod yardsticks;
 
-const SECTIONS: [(&str, fn()); 7] = [
+const SECTIONS: [(&str, fn()); 11] = [
+    ("service", service_tables::one_worker),
+    ("workers", service_tables::two_workers),
+    ("service-growth", service_tables::growth),
     ("calls", tables::calls),
+    ("keeping", tables::keeping),
     ("unwanted", tables::unwanted),
     ("delivery", tables::delivery),
     ("growth", tables::growth),
@@ -21,10 +30,10 @@ const SECTIONS: [(&str, fn()); 7] = [
 
 fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
-    if let [mode, rest @ ..] = &arguments[..]
-        && mode == "child"
-    {
-        return runner::run_child(rest);
+    match arguments.split_first() {
+        Some((mode, rest)) if mode == "child" => return runner::run_child(rest),
+        Some((mode, rest)) if mode == "serve" => return service::serve(rest),
+        _ => {}
     }
     let names = SECTIONS.map(|(name, _)| name);
     if let Some(unknown) = arguments.iter().find(|argument| !names.contains(&argument.as_str())) {

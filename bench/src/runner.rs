@@ -4,40 +4,27 @@ use std::process::Command;
 
 use test_support::{FakeSentry, Inbox};
 
+use crate::sample::{Sample, take_turns};
 use crate::work::{self, Sends, Work};
 
-const ROUNDS: usize = 21;
-
-#[derive(Clone, Copy)]
 pub struct Figures {
     /// What the work measures itself, on the calling thread.
-    pub cost: f64,
+    pub cost: Sample,
     /// CPU nanoseconds of the whole process, per item sent.
-    pub cpu: f64,
+    pub cpu: Sample,
     /// Body bytes on the wire, per item sent.
-    pub bytes: f64,
+    pub bytes: Sample,
 }
 
-pub fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
-
-/// The best round of each subject and work. A busy neighbour on a shared machine only ever adds
-/// time, and for seconds on end, so the cases take turns.
+/// Each case is a subject and a kind of work.
 pub fn measure<const N: usize>(cases: [(&str, &str); N]) -> [Figures; N] {
-    let rounds: Vec<_> = (0..ROUNDS)
-        .map(|_| cases.map(|(subject, work)| once(subject, &work::named(work))))
-        .collect();
-    std::array::from_fn(|case| {
-        let of = |figure: fn(&Figures) -> f64| {
-            rounds.iter().map(|round| figure(&round[case])).fold(f64::INFINITY, f64::min)
-        };
-        Figures { cost: of(|it| it.cost), cpu: of(|it| it.cpu), bytes: of(|it| it.bytes) }
+    take_turns(cases, |(subject, work)| once(subject, &work::named(work))).map(|rounds| {
+        let [cost, cpu, bytes] = [0, 1, 2].map(|figure| Sample::of(&rounds, |it| it[figure]));
+        Figures { cost, cpu, bytes }
     })
 }
 
-fn once(subject: &str, work: &Work) -> Figures {
+fn once(subject: &str, work: &Work) -> [f64; 3] {
     let receiver = FakeSentry::start();
     let program = std::env::current_exe().expect("the benchmark's path");
     let arguments = ["child", subject, work.name, &receiver.dsn("billing")];
@@ -54,7 +41,7 @@ fn once(subject: &str, work: &Work) -> Figures {
     let items = if has_client { check(&inbox, work.sends, work.batches + 1) } else { 0 } as f64;
     let bytes: usize = inbox.requests.iter().map(|request| request.wire_bytes).sum();
     let timed_share = work.batches as f64 / (work.batches + 1) as f64;
-    Figures { cost, cpu: cpu / (items * timed_share), bytes: bytes as f64 / items }
+    [cost, cpu / (items * timed_share), bytes as f64 / items]
 }
 
 /// Panics unless everything arrived whole, so that dropping never looks like speed.
@@ -89,10 +76,10 @@ pub fn run_child(arguments: &[String]) {
     let start = process_cpu();
     let batches = arguments.get(3).map_or(work.batches, |count| count.parse().expect("a count"));
     let costs = (0..batches).map(|_| batch()).collect();
-    println!("{} {}", median(costs), process_cpu() - start);
+    println!("{} {}", Sample(costs).median(), process_cpu() - start);
 }
 
-fn process_cpu() -> f64 {
+pub fn process_cpu() -> f64 {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: `time` is a valid place for the result.
     unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };

@@ -3,20 +3,25 @@
 use sentry::integrations::tracing::{BreadcrumbLayer, ErrorLayer, SpanLayer};
 use test_support::PATIENCE;
 use tracing::Level;
-use tracing_sentry_router::{Builder, Router, SentryLayer};
+use tracing_sentry_router::{Builder, Route, Router, SentryLayer};
 use tracing_subscriber::filter::{LevelFilter, Targets, filter_fn};
 use tracing_subscriber::layer::Identity;
 use tracing_subscriber::{prelude::*, registry};
 
 /// Waits until all that was logged has been sent.
-pub type Flush = Box<dyn Fn() + Sync>;
+pub type Flush = Box<dyn Fn() + Send + Sync>;
 
-/// `billing` has the project that counts; the other routes are never used.
+/// `billing` has the project that counts, and also takes `ServerLayer`'s span, so that a request is one
+/// transaction as it is with the official SDK. The other routes are never used.
 pub fn routes(count: usize, dsn: &str) -> Builder {
     let other = |builder: Builder, number| {
         builder.route(format!("crate_{number}"), format!("{dsn}{number}"))
     };
-    (1..count).fold(Router::builder().route("billing", dsn), other)
+    (1..count).fold(
+        Router::builder()
+            .route("billing", Route::new(dsn).targets(["billing", "tracing_sentry_router"])),
+        other,
+    )
 }
 
 pub fn install(subject: &str, dsn: &str, rate: f64) -> Flush {
@@ -32,6 +37,8 @@ pub fn install(subject: &str, dsn: &str, rate: f64) -> Flush {
             .init(),
         "official" => return official(dsn, rate),
         "ours" => return ours(routes(3, dsn)),
+        "ours-keeping" => return ours(routes(3, dsn).keep_failed_traces(true)),
+        "ours-30" => return ours(routes(30, dsn)),
         "ours-off" => return ours(Router::builder()),
         "ours-1" => return ours(routes(1, dsn)),
         "ours-1000" => return ours(routes(1000, dsn)),

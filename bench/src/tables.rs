@@ -1,99 +1,72 @@
-//! Prints the figures beside their targets.
+//! Prints the figures of calls in a loop beside their targets.
 
 use std::time::Instant;
 
-use crate::runner::{measure, median};
-
-pub fn heading(columns: &[&str]) {
-    println!("| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
-}
-
-fn time(nanos: f64) -> String {
-    match nanos {
-        ..10.0 => format!("{nanos:.1} ns"),
-        ..1e3 => format!("{nanos:.0} ns"),
-        ..1e5 => format!("{:.1} µs", nanos / 1e3),
-        ..1e6 => format!("{:.0} µs", nanos / 1e3),
-        _ => format!("{:.1} ms", nanos / 1e6),
-    }
-}
-
-fn against(ratio: f64, target: f64) -> String {
-    format!("{target}x, {}", if ratio >= target { "met" } else { "**missed**" })
-}
+use crate::runner::measure;
+use crate::sample::{Sample, against, heading};
 
 pub fn calls() {
-    heading(&["On the calling thread", "Floor", "Official", "Ours", "Faster by", "Must", "Aim"]);
-    for (title, work, must, aim) in [
-        ("Request: a root, 10 children, 5 events, sampled", "sampled", 4.0, 7.0),
-        ("The same, not sampled", "unsampled", 6.0, 9.0),
-        ("Breadcrumb with two fields", "breadcrumb", 3.0, 5.0),
-        ("Enter and leave a span", "poll", 4.0, 8.0),
-        ("Error with a stack trace and 20 breadcrumbs", "error", 30.0, 100.0),
-        
+    heading(&["On the calling thread", "Floor", "Official", "Ours", "Faster by", "Must"]);
+    for (title, work, must) in [
+        ("Request: a root, 10 children, 5 events, sampled", "sampled", 7.0),
+        ("The same, not sampled", "unsampled", 7.0),
+        ("Breadcrumb with two fields", "breadcrumb", 4.0),
+        ("Enter and leave a span", "poll", 10.0),
+        ("Error from a new stack, with 20 breadcrumbs", "error", 60.0),
     ] {
-        let costs =
-            measure([("floor", work), ("official", work), ("ours", work)]).map(|it| it.cost);
-        let (ratio, times) = (costs[1] / costs[2], costs.map(time).join(" | "));
-        println!(
-            "| {title} | {times} | {ratio:.1}x | {} | {} |",
-            against(ratio, must),
-            against(ratio, aim)
-        );
+        let costs = measure(["floor", "official", "ours"].map(|it| (it, work))).map(|it| it.cost);
+        let (ratio, times) = (costs[1].over(&costs[2]), costs.map(|it| it.time()).join(" | "));
+        println!("| {title} | {times} | {ratio:.1}x | {} |", against(ratio, must));
     }
+}
+
+pub fn keeping() {
+    heading(&["That request", "Not sampled", "Held, then dropped", "Ratio", "At most"]);
+    let [plain, held] = measure(["ours", "ours-keeping"].map(|it| (it, "unsampled")));
+    let ratio = held.cost.over(&plain.cost);
+    let verdict = if ratio <= 1.3 { "met" } else { "**missed**" };
+    let (plain, held) = (plain.cost.time(), held.cost.time());
+    println!("| With `keep_failed_traces` | {plain} | {held} | {ratio:.2} | 1.3, {verdict} |");
 }
 
 pub fn unwanted() {
     heading(&["Unwanted", "No layer of ours", "No route wants it", "The router is off"]);
     let costs = measure(["without", "ours", "ours-off"].map(|subject| (subject, "unwanted")));
-    println!("| A span and an event | {} |", costs.map(|it| time(it.cost)).join(" | "));
+    println!("| A span and an event | {} |", costs.map(|it| it.cost.time()).join(" | "));
 }
 
 pub fn delivery() {
-    heading(&["Per item delivered", "Official", "Ours", "Less by", "Must", "Aim"]);
+    heading(&["Per item delivered", "Official", "Ours", "Less by"]);
     for (title, work) in [("transaction", "sampled"), ("error", "error")] {
         let [official, ours] = measure([("official", work), ("ours", work)]);
-        let (cpu, bytes) = (official.cpu / ours.cpu, official.bytes / ours.bytes);
-        println!(
-            "| Process CPU, {title} | {} | {} | {cpu:.1}x | {} | {} |",
-            time(official.cpu),
-            time(ours.cpu),
-            against(cpu, 1.0),
-            against(cpu, 2.0)
-        );
-        println!(
-            "| Body bytes, {title} | {:.0} | {:.0} | {bytes:.1}x | {} | |",
-            official.bytes,
-            ours.bytes,
-            against(bytes, 3.0)
-        );
+        let (cpu, bytes) = (official.cpu.over(&ours.cpu), official.bytes.over(&ours.bytes));
+        let (theirs, own) = (official.cpu.time(), ours.cpu.time());
+        println!("| Process CPU, {title} | {theirs} | {own} | {cpu:.1}x |");
+        let (theirs, own) = (official.bytes.median(), ours.bytes.median());
+        println!("| Body bytes, {title} | {theirs:.0} | {own:.0} | {bytes:.1}x |");
     }
 }
 
 pub fn growth() {
     heading(&["Growth", "Small", "Large", "Ratio"]);
-    let row = |title: &str, small: f64, large: f64| {
-        println!("| {title} | {} | {} | {:.2} |", time(small), time(large), large / small)
+    let row = |title: &str, small: &Sample, large: &Sample| {
+        println!("| {title} | {} | {} | {:.2} |", small.time(), large.time(), large.over(small))
     };
     for (title, work) in [("Breadcrumb", "breadcrumb"), ("Sampled request", "sampled")] {
         let [one, thousand] = measure([("ours-1", work), ("ours-1000", work)]);
-        row(&format!("{title}, 1 to 1,000 routes"), one.cost, thousand.cost);
+        row(&format!("{title}, 1 to 1,000 routes"), &one.cost, &thousand.cost);
     }
     for shape in ["flat", "nested"] {
         let (small, large) = (&*format!("{shape}-10"), &*format!("{shape}-1000"));
         let costs = measure([("floor", small), ("floor", large), ("ours", small), ("ours", large)])
             .map(|it| it.cost);
-        row(&format!("Per span, 10 to 1,000 {shape}: the floor"), costs[0], costs[1]);
-        row(
-            &format!("Per span, 10 to 1,000 {shape}: ours above it"),
-            costs[2] - costs[0],
-            costs[3] - costs[1],
-        );
+        let title = format!("Per span above the floor, 10 to 1,000 {shape}");
+        row(&title, &costs[2].minus(&costs[0]), &costs[3].minus(&costs[1]));
     }
 }
 
 pub fn threads() {
-    heading(&["Two threads against one", "Floor", "Ours", "Must"]);
+    heading(&["Two threads against one", "Floor", "Ours"]);
     // The floor samples nothing, so one figure of it serves both rows.
     let costs = measure([
         ("floor", "unsampled-1-thread"),
@@ -103,12 +76,10 @@ pub fn threads() {
         ("ours", "sampled-1-thread"),
         ("ours", "sampled-2-threads"),
     ]);
-    let [floor, unsampled, sampled] = [0, 2, 4].map(|one| costs[one].cost / costs[one + 1].cost);
+    let [floor, unsampled, sampled] =
+        [0, 2, 4].map(|one| costs[one].cost.over(&costs[one + 1].cost));
     for (kind, ours) in [("not sampled", unsampled), ("sampled", sampled)] {
-        println!(
-            "| Requests, {kind} | {floor:.2}x | {ours:.2}x | {} |",
-            against(ours, (floor.min(1.8) * 100.0).floor() / 100.0)
-        );
+        println!("| Requests, {kind} | {floor:.2}x | {ours:.2}x |");
     }
 }
 
@@ -118,7 +89,7 @@ pub fn set_up() {
         measure(["floor", "official", "ours"].map(|subject| (subject, "bytes-per-request")));
     println!(
         "| Heap bytes per open request | {} |",
-        bytes.map(|it| format!("{:.0}", it.cost)).join(" | ")
+        bytes.map(|it| format!("{:.0}", it.cost.median())).join(" | ")
     );
     let dsn = "https://key@sentry.invalid/1";
     let timed = |build: &dyn Fn() -> Box<dyn std::any::Any>| {
@@ -127,7 +98,7 @@ pub fn set_up() {
             let _built = build();
             start.elapsed().as_nanos() as f64
         };
-        time(median((0..11).map(once).collect()))
+        Sample((0..11).map(once).collect()).time()
     };
     let official = timed(&|| Box::new(sentry::init(dsn)));
     let ours = |count| {

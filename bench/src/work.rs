@@ -2,6 +2,7 @@
 
 use std::hint::black_box;
 use std::sync::Barrier;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use tracing::{error, info, info_span};
@@ -38,13 +39,12 @@ pub fn named(name: &str) -> Work {
         batch,
         sends,
     };
-    let all: [Work; 16] = [
+    let all: [Work; 15] = [
         work("sampled", 1.0, 60, || each(BATCH, request), Transactions(BATCH, 10)),
         work("unsampled", 0.0, 60, || each(200, request), Nothing),
         work("breadcrumb", 1.0, 60, breadcrumbs, Transactions(1, 0)),
         work("poll", 1.0, 60, polls, Transactions(1, 0)),
-        work("error", 0.0, 20, || errors(1), Errors(BATCH)),
-        work("error-new-stack", 0.0, 20, || errors(BATCH), Errors(BATCH)),
+        work("error", 0.0, 20, errors, Errors(BATCH)),
         work("unwanted", 1.0, 60, unwanted, Nothing),
         work("flat-10", 1.0, 30, || each(BATCH, |_| flat(10)) / 11.0, Transactions(BATCH, 10)),
         work("flat-1000", 1.0, 30, || each(2, |_| flat(1000)) / 1001.0, Transactions(2, 1000)),
@@ -113,8 +113,9 @@ fn unwanted() -> f64 {
     })
 }
 
-/// Logs from `places` different stacks in turn, each about 20 frames deep.
-fn errors(places: usize) -> f64 {
+/// Logs each error from a stack that no earlier one had, about 20 frames deep.
+fn errors() -> f64 {
+    static STACKS: AtomicUsize = AtomicUsize::new(0);
     #[inline(never)]
     fn descend(depth: usize, turns: usize, order: usize) -> Duration {
         if depth > 0 && turns.is_multiple_of(2) {
@@ -129,7 +130,7 @@ fn errors(places: usize) -> f64 {
     let one = |number: usize| {
         let _request = info_span!(target: "billing", "checkout", order = number).entered();
         (0..20).for_each(breadcrumb);
-        descend(10, number % places, number)
+        descend(10, STACKS.fetch_add(1, Relaxed), number)
     };
     nanos((0..BATCH).map(one).sum(), BATCH)
 }

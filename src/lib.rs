@@ -26,7 +26,7 @@
 //! |---|---|
 //! | set options and hooks, for all routes or one | [`Builder`], [`Route`], [`data`] |
 //! | add to the current request | [`set_tag`], [`set_user`], [`set_context`], [`set_flag`] |
-//! | send something directly | [`capture_error!`], [`capture_message!`], [`capture_feedback!`] |
+//! | send something directly | [`capture_error!`], [`capture_message!`], [`capture_event!`], [`capture_feedback!`] |
 //! | continue a trace in another process | [`TraceHeaders`] |
 //! | learn where data went | [`Router::explain`], [`Router::verify`], [`Router::stats`] |
 //!
@@ -36,6 +36,8 @@
 //! | `rustls` (default) | HTTPS |
 //! | `tower`, `axum` | HTTP server and client layers; with `axum`, names by route pattern |
 //! | `tonic` | the status at the end of a gRPC stream, in those layers |
+//! | `actix`, `reqwest` | the same middleware for actix-web and for reqwest |
+//! | `sentry-bridge` | routes what code sends through the official SDK's calls |
 //! | `profiling` | the profiler, on Linux |
 //! | `testing` | a transport for your own tests |
 //! | `cli` | the `sentry-router` command, for `cargo install` |
@@ -43,7 +45,7 @@
 //! The manual is in the package's `docs` folder.
 
 #![cfg_attr(
-    not(all(has_sampler, feature = "tower", feature = "sentry-bridge")),
+    not(all(has_sampler, feature = "actix", feature = "tower", feature = "sentry-bridge")),
     allow(dead_code, reason = "the build with every feature finds what is really unused")
 )]
 
@@ -56,9 +58,10 @@ mod client;
 mod config;
 mod context;
 mod grouping;
-#[cfg(feature = "tower")]
 mod integrations;
 mod layer;
+#[cfg(feature = "sentry-bridge")]
+mod official;
 #[cfg(has_sampler)]
 mod profiling;
 mod protocol;
@@ -68,6 +71,10 @@ mod stacktrace;
 mod sys;
 
 pub use config::{Config, ConfigError, ProfileLifecycle, Route, SessionMode, TraceLifecycle};
+#[cfg(feature = "actix")]
+pub use integrations::actix;
+#[cfg(feature = "reqwest")]
+pub use integrations::reqwest;
 #[cfg(feature = "tower")]
 pub use integrations::tower;
 pub use layer::SentryLayer;

@@ -61,6 +61,8 @@ impl SentryLayer {
     pub fn routed(router: impl Into<Router>) -> Self {
         panic::install_hook();
         let layer = LayerState::new(router.into().state);
+        #[cfg(feature = "sentry-bridge")]
+        super::calls::bridge::bind(&layer.router.routing());
         let asked = Arc::downgrade(&layer);
         let hides: Arc<SubscriberFilter> = Arc::new(move |metadata| {
             asked.upgrade().is_some_and(|layer| hidden::hidden_by(&layer, metadata).is_some())

@@ -55,6 +55,43 @@ pub(crate) enum Mechanism {
 }
 
 impl Event {
+    /// An event to fill in and send with [`capture_event!`](crate::capture_event), which gives it
+    /// its final id and its route's release and environment. An empty `message` is none.
+    pub fn new(level: Level, message: impl Into<String>) -> Self {
+        let (release, dist, server_name, tags, user, contexts, request) = Default::default();
+        let (id, environment) = (EventId::random(), "production".to_owned());
+        Self {
+            common: Common {
+                id,
+                release,
+                environment,
+                dist,
+                server_name,
+                tags,
+                user,
+                contexts,
+                request,
+            },
+            timestamp: Timestamp::now(),
+            level,
+            logger: String::new(),
+            message: Some(message.into()).filter(|text| !text.is_empty()),
+            transaction: None,
+            exceptions: Vec::new(),
+            fingerprint: vec!["{{ default }}".to_owned()],
+            extra: Map::new(),
+            breadcrumbs: Vec::new(),
+            flags: Vec::new(),
+            attachments: Vec::new(),
+            mechanism: Mechanism::Direct,
+            position: TracePosition::random(),
+            thread: Default::default(),
+            stack: Vec::new(),
+            cause_stack: Vec::new(),
+            images: Vec::new(),
+        }
+    }
+
     /// The id under which Sentry will store it.
     pub fn id(&self) -> EventId {
         self.common.id

@@ -17,6 +17,7 @@ mod projects;
 pub(crate) mod route_match;
 pub(crate) mod route_table;
 pub(crate) mod routing;
+mod stack_queue;
 pub(crate) mod state;
 pub(crate) mod targets;
 pub(crate) mod verify;

@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::stack_queue::StackQueue;
 use crate::client::buffers::Buffers;
 use crate::client::destination::Destination;
 use crate::client::profiles::Profiler;
@@ -18,6 +19,7 @@ const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
 pub(super) struct ProjectRegistry {
     pub(super) transport: Option<Arc<dyn Transport>>,
     pub(super) profiler: Profiler,
+    pub(super) stack_queue: StackQueue,
     state: Inherited<Registered>,
 }
 
@@ -84,7 +86,12 @@ impl Connector<'_> {
 
 impl ProjectRegistry {
     pub(super) fn new(transport: Option<Arc<dyn Transport>>) -> Self {
-        Self { transport, profiler: Profiler::default(), state: Inherited::default() }
+        Self {
+            transport,
+            profiler: Profiler::default(),
+            stack_queue: StackQueue::default(),
+            state: Inherited::default(),
+        }
     }
 
     pub(super) fn connector(&self, settings: &RouterSettings) -> Result<Connector<'_>, String> {
@@ -168,9 +175,11 @@ impl ProjectRegistry {
         let (now, timeout) = (Instant::now(), timeout.min(FOREVER));
         // Profiles may wait for debug information, and must leave time for the rest.
         let (deadline, has_profiles) = (now + timeout, self.profiler.flush(now + timeout / 2));
+        let is_routed = self.stack_queue.wait(now + timeout * 3 / 4);
         let finish = |(project, ticket): (Arc<Project>, _)| project.finish_flush(ticket, deadline);
         self.begin(false).into_iter().map(finish).filter(|&is_delivered| !is_delivered).count() == 0
             && has_profiles
+            && is_routed
     }
 
     /// Routers share the wait: each has its own timeout, and they run at the same time.
@@ -180,6 +189,7 @@ impl ProjectRegistry {
             let timeout = registry.settings().shutdown_timeout;
             registry.profiler.finish_launch(None);
             registry.profiler.flush(now + timeout / 2);
+            registry.stack_queue.wait(now + timeout * 3 / 4);
             (now + timeout, registry.begin(true))
         };
         let mut begun: Vec<_> = routers.iter().map(begin).collect();
@@ -203,7 +213,8 @@ impl ProjectRegistry {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.state.lock().projects.iter().all(|project| project.is_idle())
+        self.stack_queue.is_idle()
+            && self.state.lock().projects.iter().all(|project| project.is_idle())
     }
 
     pub(super) fn stats(&self) -> Vec<ProjectStats> {

@@ -10,6 +10,7 @@ use super::exit;
 use super::projects::ProjectRegistry;
 use super::route_table::RouteTable;
 use super::routing::Routing;
+use super::stack_queue::StackQueue;
 use crate::client::profiles::Profiler;
 use crate::config::{ConfigError, Plan};
 use crate::context::{ContextStore, RouterScope, Scope};
@@ -152,6 +153,10 @@ impl RouterState {
     #[inline]
     pub(crate) fn profiler(&self) -> &Profiler {
         &self.registry.profiler
+    }
+
+    pub(crate) fn stack_queue(&self) -> &StackQueue {
+        &self.registry.stack_queue
     }
 
     /// Enables the callsites that a span's `sentry.route` can now claim.

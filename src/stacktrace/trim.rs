@@ -9,13 +9,20 @@ use super::paths::{package_name, split_source};
 use crate::protocol::Frame;
 
 /// The crates that lie between a logging call or a `?` and the capture of its stack.
-const CARRIERS: [&str; 10] = [
+const CARRIERS: [&str; 17] = [
     OWN_CRATE,
     "anyhow",
     "backtrace",
     "color_eyre",
     "eyre",
     "log",
+    "sentry",
+    "sentry_anyhow",
+    "sentry_core",
+    "sentry_eyre",
+    "sentry_log",
+    "sentry_slog",
+    "slog",
     "tracing",
     "tracing_core",
     "tracing_log",

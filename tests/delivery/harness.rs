@@ -151,7 +151,10 @@ pub fn warnings(stderr: &str) -> Vec<&str> {
 pub fn our_threads() -> Vec<String> {
     let tasks = std::fs::read_dir("/proc/self/task").unwrap().flatten();
     let names = tasks.filter_map(|task| std::fs::read_to_string(task.path().join("comm")).ok());
-    names.filter(|name| name.starts_with("sentry-")).map(|name| name.trim().to_owned()).collect()
+    // The bridge's client of the official SDK has a thread for sessions, which the tests turn on.
+    let is_ours =
+        |name: &String| name.starts_with("sentry-") && !name.starts_with("sentry-session");
+    names.filter(is_ours).map(|name| name.trim().to_owned()).collect()
 }
 
 /// Why the router's only project fails a test event.

@@ -6,5 +6,6 @@ mod common;
 mod http;
 mod opentelemetry;
 mod queries;
+mod reqwest_client;
 mod server;
 mod services;

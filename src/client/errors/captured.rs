@@ -1,9 +1,10 @@
 //! An error as it was captured, and the event that it becomes.
 
+use super::built::BuiltParts;
 use crate::client::enrich::{add_host_contexts, common_part};
 use crate::client::route::Client;
 use crate::client::snapshot::ContextSnapshot;
-use crate::context::{Fields, Report, Role, Roles, SourceLocation, conventions};
+use crate::context::{Fields, Key, Report, Role, Roles, SourceLocation, conventions};
 use crate::grouping;
 use crate::protocol::{Event, EventId, Level, Map, Mechanism, Timestamp, Value};
 use crate::sys::host;
@@ -19,6 +20,7 @@ pub(crate) struct CapturedError {
     /// The event's fields, less the one that became the report.
     pub(crate) fields: Fields,
     pub(crate) report: Report,
+    pub(crate) built: Vec<BuiltParts>,
 }
 
 impl CapturedError {
@@ -40,7 +42,25 @@ impl CapturedError {
             location,
             fields,
             report,
+            built: Vec::new(),
         }
+    }
+
+    /// An event that was built by hand, and is captured on this thread.
+    pub(crate) fn of_built(mut parts: BuiltParts, location: SourceLocation) -> Self {
+        let (event, mut fields) = (&mut parts.event, Fields::default());
+        if let Some(message) = event.message.take() {
+            fields.push_text(&Key::new(Role::Message, "message"), &message);
+        }
+        let report = Report { exceptions: std::mem::take(&mut event.exceptions), backtrace: None };
+        let error = Self::new(event.level, Mechanism::Direct, location, fields, report);
+        Self { timestamp: event.timestamp, built: vec![parts], ..error }
+    }
+
+    /// The bytes that it holds, but for attachments.
+    pub(crate) fn size(&self) -> usize {
+        let built: usize = self.built.iter().map(BuiltParts::size).sum();
+        self.fields.size() + self.report.size() + built
     }
 
     pub(crate) fn message(&self) -> Option<&str> {
@@ -54,6 +74,10 @@ impl CapturedError {
             text.split(',').map(str::trim).filter(|part| !part.is_empty()).map(str::to_owned);
         Some(parts.collect::<Vec<_>>())
             .filter(|parts| !parts.is_empty())
+            .or_else(|| {
+                let mut built = self.built.iter().map(|parts| &parts.event.fingerprint);
+                built.find(|parts| **parts != [grouping::DEFAULT]).cloned()
+            })
             .unwrap_or_else(|| vec![grouping::DEFAULT.to_owned()])
     }
 
@@ -81,10 +105,10 @@ impl CapturedError {
             ("file", file.as_deref().into()),
             ("line", Value::from(*line)),
         ];
-        common.contexts.insert(
-            "callsite".into(),
-            callsite.into_iter().filter(|(_, value)| *value != Value::Null).collect(),
-        );
+        if module.is_some() || file.is_some() {
+            let known = callsite.into_iter().filter(|(_, value)| *value != Value::Null);
+            common.contexts.insert("callsite".into(), known.collect());
+        }
 
         let mut extra = Map::new();
         let innermost_first: Vec<_> =
@@ -98,7 +122,7 @@ impl CapturedError {
         }
         let own_segment =
             snapshot.segment.as_ref().filter(|segment| segment.client.group == client.group);
-        Event {
+        let mut event = Event {
             common,
             timestamp: self.timestamp,
             level: self.level,
@@ -117,6 +141,10 @@ impl CapturedError {
             stack: Vec::new(),
             cause_stack: Vec::new(),
             images: Vec::new(),
+        };
+        for parts in self.built {
+            parts.add_to(&mut event, client, snapshot.segment.is_some());
         }
+        event
     }
 }

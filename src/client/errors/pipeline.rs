@@ -60,7 +60,11 @@ impl ErrorPipeline<'_> {
         stack: impl FnOnce() -> Stack,
     ) -> Option<EventId> {
         let (client, mut segment, mut session_update) = (self.0, None, None);
-        error.id = client.new_event_id();
+        if error.id == EventId::NIL {
+            error.id = client.new_event_id();
+        }
+        let files = error.built.iter_mut().flat_map(|parts| parts.event.attachments.drain(..));
+        let files: Vec<_> = files.collect();
         let (id, location, backtrace) =
             (error.id, error.location.clone(), error.report.backtrace.take());
         let health =
@@ -74,7 +78,8 @@ impl ErrorPipeline<'_> {
             });
         };
         let snapshot = |fields: &Fields| {
-            let snapshot = snapshot().with_own_user(fields);
+            let mut snapshot = snapshot().with_own_user(fields);
+            snapshot.attachments.extend(files);
             segment.clone_from(&snapshot.segment);
             snapshot
         };
@@ -250,7 +255,6 @@ impl ErrorPipeline<'_> {
             CapturedError::new(Level::Info, Mechanism::Direct, location, fields, Report::default());
         error.id = client.new_event_id();
         let mut event = error.into_event(client, ContextSnapshot::at(TracePosition::random()));
-        event.common.contexts.remove("callsite");
         client.scrubber.event(&mut event);
         let payload = event.fit_and_write(client.settings.normalize_depth).unwrap_or_default();
         Envelope {
@@ -272,7 +276,7 @@ impl Body {
     fn size(&self) -> usize {
         match self {
             Self::Captured(error, snapshot) | Self::Unscreened(error, snapshot) => {
-                let own = error.fields.size() + error.report.size() + snapshot.span_fields.size();
+                let own = error.size() + snapshot.span_fields.size();
                 own + snapshot.breadcrumbs.size() + snapshot.shared_size(&mut Charged::default())
             }
             Self::Event(event) => heap::of_event(event),

@@ -3,14 +3,13 @@
 use std::panic::Location;
 use std::task::{Context, Poll};
 
-use http::{HeaderMap, HeaderValue, Request, Response};
+use http::{Request, Response};
 use tower_layer::Layer;
 use tower_service::Service;
 
 use super::request;
 use super::response::ResponseFuture;
-use crate::layer::calls::headers::TraceHeaders;
-use crate::layer::calls::http_span::HttpSpan;
+use crate::integrations::outgoing;
 
 /// Makes each outgoing request an `http.client` span and a breadcrumb in the caller's project, and
 /// adds the trace headers where `trace_propagation_targets` allows.
@@ -63,33 +62,8 @@ where
     }
 
     fn call(&mut self, mut request: Request<In>) -> Self::Future {
-        let url = request::url(&request).concat();
-        let span = HttpSpan::call(request.method().as_str(), url.clone(), self.made_at);
-        let inner = span.span().in_scope(|| {
-            add_headers(request.headers_mut(), &TraceHeaders::for_url(&url));
-            self.inner.call(request)
-        });
-        ResponseFuture::new(inner, span)
-    }
-}
-
-fn add_headers(headers: &mut HeaderMap, trace: &TraceHeaders) {
-    for (name, ours) in trace.iter() {
-        let mut entries: Vec<&[u8]> = Vec::new();
-        if name == "baggage" {
-            let earlier = headers
-                .get_all(name)
-                .iter()
-                .flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
-            entries.extend(
-                earlier
-                    .map(<[u8]>::trim_ascii)
-                    .filter(|entry| !entry.is_empty() && !entry.starts_with(b"sentry-")),
-            );
-        }
-        entries.push(ours.as_bytes());
-        if let Ok(value) = HeaderValue::from_bytes(&entries.join(&b',')) {
-            headers.insert(name, value);
-        }
+        let (method, url) = (request.method().clone(), request::url(&request).concat());
+        let span = outgoing::begin(&method, &url, request.headers_mut(), self.made_at);
+        ResponseFuture::new(span.span().in_scope(|| self.inner.call(request)), span)
     }
 }

@@ -4,16 +4,14 @@ use http::Request;
 use http::header::{CONTENT_TYPE, HOST, HeaderMap};
 
 use crate::context::HttpRequest;
+use crate::integrations::incoming;
 
 /// The pieces of the URL, without credentials or query. If no host is known it is the path alone.
 pub(super) fn url<B>(request: &Request<B>) -> [&str; 4] {
     let uri = request.uri();
     let from_header = || request.headers().get(HOST)?.to_str().ok();
     let authority = uri.authority().map(|it| it.as_str()).or_else(from_header);
-    match authority.and_then(|it| it.rsplit('@').next()?.split(['/', '?', '#']).next()) {
-        Some(host) => [uri.scheme_str().unwrap_or("http"), "://", host, uri.path()],
-        None => ["", "", "", uri.path()],
-    }
+    incoming::url(uri.scheme_str().unwrap_or("http"), authority, uri.path())
 }
 
 pub(super) fn head<B>(request: &Request<B>) -> HttpRequest {

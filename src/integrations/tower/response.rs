@@ -2,13 +2,12 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use http::Response;
 
 use super::{grpc, request};
 use crate::layer::calls::http_span::HttpSpan;
-use crate::protocol::SpanStatus;
 
 pin_project_lite::pin_project! {
     /// The future of a [`ServerService`](super::ServerService) or a
@@ -32,14 +31,8 @@ impl<F: Future<Output = Result<Response<B>, E>>, B, E> Future for ResponseFuture
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        // It is held on the stack meanwhile, so that a panic ends it at once.
-        let Some(mut span) = this.span.take() else { return this.inner.poll(context) };
-        span.interruption = SpanStatus::InternalError;
-        let Poll::Ready(result) = span.span().in_scope(|| this.inner.poll(context)) else {
-            span.interruption = SpanStatus::Cancelled;
-            *this.span = Some(span);
-            return Poll::Pending;
-        };
+        let (result, span) = ready!(HttpSpan::poll(this.span, || this.inner.poll(context)));
+        let Some(mut span) = span else { return Poll::Ready(result) };
         Poll::Ready(result.map(|response| {
             span.http_status = Some(response.status().as_u16());
             span.grpc_status = grpc::status_in(response.headers());

@@ -1,6 +1,5 @@
 //! A transaction for each request that is served.
 
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use http::{Request, Response};
@@ -9,6 +8,7 @@ use tower_service::Service;
 
 use super::request;
 use super::response::ResponseFuture;
+use crate::integrations::incoming::PathRoutes;
 use crate::layer::calls::headers::TraceHeaders;
 use crate::layer::calls::http_span::{HttpSpan, IncomingRequest};
 
@@ -19,8 +19,7 @@ use crate::layer::calls::http_span::{HttpSpan, IncomingRequest};
 /// unless its path picks a [`route`](Self::route).
 #[derive(Clone, Debug, Default)]
 pub struct ServerLayer {
-    /// Path prefixes without a last `/`, and route names.
-    routes: Arc<Vec<(String, String)>>,
+    routes: PathRoutes,
 }
 
 impl ServerLayer {
@@ -33,17 +32,8 @@ impl ServerLayer {
     /// them, whichever crate it happens in. The longest path wins; `off` sends nothing.
     #[must_use]
     pub fn route(mut self, path: impl Into<String>, route: impl Into<String>) -> Self {
-        let path = format!("/{}", path.into().trim_start_matches('/'));
-        Arc::make_mut(&mut self.routes).push((path.trim_end_matches('/').to_owned(), route.into()));
+        self.routes.add(&path.into(), route.into());
         self
-    }
-
-    fn route_of(&self, path: &str) -> Option<&str> {
-        let covers = |prefix: &str| {
-            path.strip_prefix(prefix).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-        };
-        let matching = self.routes.iter().filter(|(prefix, _)| covers(prefix));
-        matching.max_by_key(|(prefix, _)| prefix.len()).map(|(_, route)| route.as_str())
     }
 }
 
@@ -82,7 +72,7 @@ where
             method: request.method().as_str(),
             path,
             pattern: if is_grpc { Some(path) } else { pattern_of(&request) },
-            route: self.layer.route_of(path),
+            route: self.layer.routes.route_of(path),
             trace: TraceHeaders::from_pairs(request.headers()),
             head: request::head(&request),
         });

@@ -1,15 +1,15 @@
-//! The macros that send an error, a message or feedback directly.
+//! The macros that send an error, a message, an event or feedback directly.
 
 use std::error::Error;
 use std::fmt::{self, Write};
 
-use crate::client::errors::CapturedError;
+use crate::client::errors::{BuiltParts, CapturedError};
 use crate::client::feedback;
 use crate::config::hooks::Hint;
 use crate::context::{Fields, Key, Report, Role, SourceLocation};
 use crate::layer::records::context::RecordContext;
 use crate::layer::subscriber::lookup::at_each_layer;
-use crate::protocol::{EventId, Feedback, Level, Mechanism};
+use crate::protocol::{Event, EventId, Feedback, Level, Mechanism};
 use crate::stacktrace;
 
 /// Where one of the macros was called, and the route that it named.
@@ -41,26 +41,18 @@ impl Caller<'_> {
 
     fn capture(
         &self,
-        level: Level,
-        message: Option<fmt::Arguments<'_>>,
         error: Option<&(dyn Error + 'static)>,
+        describe: impl Fn(SourceLocation) -> CapturedError,
     ) -> Option<EventId> {
         at_each_layer(|context| {
             let client = context.routing.client(self.route(context, error)?)?;
-            let mut fields = Fields::default();
-            if let Some(message) = message {
-                fields.push_written(&Key::new(Role::Message, "message"), |out| {
-                    out.guarded(|out| out.write_fmt(message))
-                });
-            }
             let (module, file) = (Some(self.module.into()), Some(self.file.into()));
-            let location =
-                SourceLocation { target: self.module.into(), module, file, line: Some(self.line) };
-            let report = error.map(Report::from_error).unwrap_or_default();
-            if let Some(span) = context.span.filter(|_| level >= Level::Error) {
+            let line = Some(self.line);
+            let captured =
+                describe(SourceLocation { target: self.module.into(), module, file, line });
+            if let Some(span) = context.span.filter(|_| captured.level >= Level::Error) {
                 span.fail();
             }
-            let captured = CapturedError::new(level, Mechanism::Direct, location, fields, report);
             context.note_error(client.group, &captured, false);
             let hint = Hint { route: &client.name, error, metadata: None };
             context.capture(client, captured, &hint, || {
@@ -70,7 +62,10 @@ impl Caller<'_> {
     }
 
     pub fn capture_error(&self, error: &(dyn Error + 'static)) -> Option<EventId> {
-        self.capture(Level::Error, None, Some(error))
+        self.capture(Some(error), |location| {
+            let (fields, report) = (Fields::default(), Report::from_error(error));
+            CapturedError::new(Level::Error, Mechanism::Direct, location, fields, report)
+        })
     }
 
     pub fn capture_message(
@@ -78,7 +73,23 @@ impl Caller<'_> {
         level: impl Into<Level>,
         message: fmt::Arguments<'_>,
     ) -> Option<EventId> {
-        self.capture(level.into(), Some(message), None)
+        let level = level.into();
+        self.capture(None, |location| {
+            let mut fields = Fields::default();
+            fields.push_written(&Key::new(Role::Message, "message"), |out| {
+                out.guarded(|out| out.write_fmt(message))
+            });
+            CapturedError::new(level, Mechanism::Direct, location, fields, Report::default())
+        })
+    }
+
+    pub fn capture_event(&self, event: Event) -> Option<EventId> {
+        self.capture(None, |mut location| {
+            if !event.logger.is_empty() {
+                location.target = event.logger.clone().into();
+            }
+            CapturedError::of_built(BuiltParts::of(event.clone()), location)
+        })
     }
 
     pub fn capture_feedback(&self, feedback: Feedback) -> Option<EventId> {
@@ -149,6 +160,33 @@ macro_rules! capture_message {
     };
     ($level:expr, $($format:tt)+) => {
         $crate::__caller!().capture_message($level, ::core::format_args!($($format)+))
+    };
+}
+
+/// Sends an [`Event`](crate::data::Event) that you have built, and returns its `Option<EventId>`.
+///
+/// It is routed like [`capture_error!`], and gets the request's context. What it sets itself wins.
+///
+/// ```
+/// # use tracing_sentry_router::{Router, capture_event, testing::TestSentry};
+/// use tracing_sentry_router::data::{Event, Exception, Level};
+///
+/// # let sentry = TestSentry::new();
+/// # let router = Router::builder().fallback(sentry.dsn("app")).transport(sentry.clone()).build()?;
+/// let mut event = Event::new(Level::Error, "the script failed");
+/// event.exceptions_mut().push(Exception::new("TypeError", "x is not a function"));
+/// event.tags_mut().insert("script".into(), "import.js".into());
+/// sentry.run(&router, || capture_event!(event));
+/// assert_eq!(sentry.errors("app")[0]["tags"]["script"], "import.js");
+/// # Ok::<(), tracing_sentry_router::ConfigError>(())
+/// ```
+#[macro_export]
+macro_rules! capture_event {
+    (route: $route:expr, $event:expr $(,)?) => {
+        $crate::__caller!($route).capture_event($event)
+    };
+    ($event:expr $(,)?) => {
+        $crate::__caller!().capture_event($event)
     };
 }
 

@@ -3,9 +3,11 @@
 //! No filter of the subscriber may hide it, or requests would mix. So it is made without `tracing`'s
 //! macros, which would ask, and what it reports goes to our layers alone.
 
+use std::error::Error;
 use std::panic::Location;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::task::Poll;
 
 use tracing::field::Value as FieldValue;
 use tracing::{Dispatch, Event, Level, Metadata, Span};
@@ -49,7 +51,12 @@ callsite!(SERVED, SERVED_REQUEST, INFO, SPAN, FIELDS);
 // A choice of route, and above all `off`, must hold under a `filter` that hides `info`.
 callsite!(SERVED_BY_ROUTE, SERVED_REQUEST, ERROR, SPAN, FIELDS);
 callsite!(OUTGOING, OUTGOING_REQUEST, INFO, SPAN, FIELDS);
-callsite!(FAILURE, "failure", ERROR, EVENT, &["message", HTTP_STATUS, GRPC_STATUS]);
+callsite!(FAILURE, "failure", ERROR, EVENT, &["message", "error", HTTP_STATUS, GRPC_STATUS]);
+
+/// What a failure that other middleware hands to us is reported under.
+pub(super) fn failure_callsite() -> &'static Metadata<'static> {
+    FAILURE.metadata()
+}
 
 /// A request as a server's middleware sees it.
 pub(crate) struct IncomingRequest<'a> {
@@ -142,12 +149,51 @@ impl HttpSpan {
         self.outgoing.is_some()
     }
 
+    /// Polls for the response inside the span in `slot`, and hands that span over with it.
+    #[inline]
+    pub(crate) fn poll<T>(
+        slot: &mut Option<Self>,
+        poll: impl FnOnce() -> Poll<T>,
+    ) -> Poll<(T, Option<Self>)> {
+        // It is held on the stack meanwhile, so that a panic ends it at once.
+        let Some(mut span) = slot.take() else { return poll().map(|result| (result, None)) };
+        span.interruption = SpanStatus::InternalError;
+        if let Poll::Ready(result) = span.span.in_scope(poll) {
+            return Poll::Ready((result, Some(span)));
+        }
+        span.interruption = SpanStatus::Cancelled;
+        *slot = Some(span);
+        Poll::Pending
+    }
+
+    /// Ends it now. `error` is what the framework made the response from.
+    pub(crate) fn end_with(mut self, status: u16, error: Option<&(dyn Error + 'static)>) {
+        self.http_status = Some(status);
+        self.end(error);
+        self.span = Span::none();
+    }
+
+    fn end(&self, error: Option<&(dyn Error + 'static)>) {
+        self.span.with_subscriber(|(id, dispatch)| {
+            for_each_layer(dispatch, |layer| {
+                let Some(span) = layer.spans.get().get(id) else { return };
+                thread_cache::with(layer, |cache| self.end_in(layer, cache, &span, error));
+            });
+        });
+    }
+
     fn response(&self) -> Option<ResponseStatus> {
         let http = self.http_status.filter(|_| !self.awaits_grpc_status);
         self.grpc_status.or(http.map(ResponseStatus::Http))
     }
 
-    fn end(&self, layer: &LayerState, cache: &mut ThreadCache, span: &Arc<OpenSpan>) {
+    fn end_in(
+        &self,
+        layer: &LayerState,
+        cache: &mut ThreadCache,
+        span: &Arc<OpenSpan>,
+        error: Option<&(dyn Error + 'static)>,
+    ) {
         let mut fields = Fields::default();
         let status = self.response().map_or(self.interruption, ResponseStatus::span_status);
         fields.push_text(&Key::new(Role::Status, "sentry.status"), status.name());
@@ -164,7 +210,11 @@ impl HttpSpan {
             (Some(outgoing), _) => _ = self.add_breadcrumb(context, outgoing),
             (None, Some(response)) if context.routing.may_be_failure(response) => {
                 last_failure::note(context.router, LastFailure::Answered(response.as_http()));
-                report_failure(layer, cache, span, response);
+                report_failure(layer, cache, span, response, error);
+            }
+            // Middleware further out takes a redirect that was made from an error for a failure.
+            (None, Some(response)) if error.is_some() && response.as_http() < 400 => {
+                last_failure::note(context.router, LastFailure::Answered(response.as_http()));
             }
             (None, None) if status == SpanStatus::InternalError => {
                 FailedRequest::at(context, false).fail_transactions(status);
@@ -190,24 +240,15 @@ impl HttpSpan {
             data.insert(GRPC_STATUS.to_owned(), u32::from(code).into());
         }
         let hint = Hint { route: &client.name, error: None, metadata: None };
-        client.add_breadcrumb(
-            context.breadcrumb_store(),
-            crumb,
-            &hint,
-            context.routing.max_breadcrumbs,
-        );
+        let max_count = context.routing.max_breadcrumbs;
+        context.with_breadcrumbs(|store| client.add_breadcrumb(store, crumb, &hint, max_count));
         Some(())
     }
 }
 
 impl Drop for HttpSpan {
     fn drop(&mut self) {
-        self.span.with_subscriber(|(id, dispatch)| {
-            for_each_layer(dispatch, |layer| {
-                let Some(span) = layer.spans.get().get(id) else { return };
-                thread_cache::with(layer, |cache| self.end(layer, cache, &span));
-            });
-        });
+        self.end(None);
     }
 }
 
@@ -229,6 +270,7 @@ fn report_failure(
     cache: &mut ThreadCache,
     span: &Arc<OpenSpan>,
     response: ResponseStatus,
+    error: Option<&(dyn Error + 'static)>,
 ) {
     let endpoint = {
         let fields = &lock(&span.data).fields;
@@ -245,9 +287,12 @@ fn report_failure(
         ResponseStatus::Http(code) => (HTTP_STATUS, code),
         ResponseStatus::Grpc(code) => (GRPC_STATUS, code),
     };
-    if let Some((text, status)) = names.field("message").zip(names.field(name)) {
-        let values: [(_, Option<&dyn FieldValue>); 2] =
-            [(&text, Some(&message)), (&status, Some(&code))];
+    if let [Some(text), Some(cause), Some(status)] =
+        ["message", "error", name].map(|it| names.field(it))
+    {
+        let error = error.as_ref().map(|error| error as &dyn FieldValue);
+        let values: [(_, Option<&dyn FieldValue>); 3] =
+            [(&text, Some(&message)), (&cause, error), (&status, Some(&code))];
         let (context, plan) = (
             RecordContext::new(layer, &cache.view, Some(span)),
             cache.plans.get(&cache.view.0, metadata),

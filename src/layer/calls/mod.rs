@@ -4,9 +4,10 @@
 //! does. A call acts for the crate that made it, which `RecordContext::caller` tells by its source
 //! file, and so an isolated route gets none of the host's. Start with `scope.rs`, which has `set_tag`.
 
+#[cfg(feature = "sentry-bridge")]
+pub(crate) mod bridge;
 pub(crate) mod capture;
 pub(crate) mod headers;
-
 pub(crate) mod http_span;
 pub(crate) mod panic;
 pub(crate) mod scope;

@@ -100,7 +100,9 @@ pub fn add_breadcrumb(breadcrumb: Breadcrumb) {
     for_caller(|context, caller| {
         let (client, max_count) = (caller.client?, context.routing.max_breadcrumbs);
         let hint = Hint { route: &client.name, error: None, metadata: None };
-        client.add_breadcrumb(context.breadcrumb_store(), breadcrumb.clone(), &hint, max_count);
+        context.with_breadcrumbs(|store| {
+            client.add_breadcrumb(store, breadcrumb.clone(), &hint, max_count)
+        });
         None::<()>
     });
 }

@@ -11,7 +11,7 @@ use crate::client::errors::{CapturedError, ErrorPipeline};
 use crate::client::snapshot::ContextSnapshot;
 use crate::client::traces::{Request, Segment};
 use crate::config::hooks::Hint;
-use crate::context::{ContextStore, Fields, IsolationGroup, Role, Roles};
+use crate::context::{BreadcrumbBuffer, ContextStore, Fields, IsolationGroup, Role, Roles};
 use crate::layer::state::layer_state::LayerState;
 use crate::layer::state::open_span::{Depth, OpenSpan, SpanKind};
 use crate::layer::state::request_history::{ErrorKind, SentError};
@@ -143,10 +143,28 @@ impl<'a> RecordContext<'a> {
         self.span?.request.as_deref()
     }
 
-    /// Where breadcrumbs go: to the request, else to the router.
+    /// Lends the store that new breadcrumbs go to: the request's, else the router's.
     #[inline]
-    pub(crate) fn breadcrumb_store(&self) -> &'a ContextStore {
-        self.request().map_or_else(|| &*self.router.outside_spans().store, |request| &request.store)
+    pub(crate) fn with_breadcrumbs<T>(&self, work: impl FnOnce(&ContextStore) -> T) -> T {
+        if let Some(request) = self.request() {
+            return work(&request.store);
+        }
+        #[cfg(feature = "sentry-bridge")]
+        if let Some(store) = super::hub::store_for_writing(self.router) {
+            return work(&store);
+        }
+        work(&self.router.outside_spans().store)
+    }
+
+    fn breadcrumbs(&self, group: IsolationGroup) -> BreadcrumbBuffer {
+        let copy = |store: &ContextStore| store.with(group, |own| own.breadcrumbs.clone());
+        #[cfg(feature = "sentry-bridge")]
+        if let Some(store) =
+            self.request().is_none().then(|| super::hub::store(self.router)).flatten()
+        {
+            return copy(&store);
+        }
+        copy(self.request().map_or_else(|| &*self.router.outside_spans().store, |it| &it.store))
     }
 
     /// Lends the store of tags, user and the like: the request's, else this thread's.
@@ -264,6 +282,16 @@ impl<'a> RecordContext<'a> {
         }
     }
 
+    /// Like [`Self::snapshot`], with what only errors show.
+    pub(crate) fn error_snapshot(&self, client: &Client) -> ContextSnapshot {
+        ContextSnapshot {
+            breadcrumbs: self.breadcrumbs(client.group),
+            attachments: self
+                .with_scope(|store| store.with(client.group, |own| own.attachments.clone())),
+            ..self.snapshot(client)
+        }
+    }
+
     /// Sends an error that happened here.
     pub(crate) fn capture(
         &self,
@@ -272,12 +300,9 @@ impl<'a> RecordContext<'a> {
         hint: &Hint<'_>,
         stack: impl FnOnce() -> Stack,
     ) -> Option<EventId> {
-        let snapshot = || ContextSnapshot {
-            breadcrumbs: self.breadcrumb_store().with(client.group, |own| own.breadcrumbs.clone()),
-            attachments: self
-                .with_scope(|store| store.with(client.group, |own| own.attachments.clone())),
-            ..self.snapshot(client)
-        };
+        #[cfg(feature = "sentry-bridge")]
+        let error = super::hub::apply_scope(self.router, client, error)?;
+        let snapshot = || self.error_snapshot(client);
         let id = ErrorPipeline(client).capture(error, hint, self.request(), snapshot, stack)?;
         self.with_scope(|store| store.with(client.group, |own| own.last_event = Some(id)));
         Some(id)
@@ -291,6 +316,8 @@ impl<'a> RecordContext<'a> {
         error: &CapturedError,
         is_from_middleware: bool,
     ) {
+        #[cfg(feature = "sentry-bridge")]
+        super::hub::note_error(self.router, group, error, is_from_middleware);
         let Some(span) = self.span.filter(|_| error.level >= Level::Error) else { return };
         let is_in_handler = span.ancestors().take(2).any(|span| span.depth != Depth::Inner);
         let kind = match error.mechanism {

@@ -73,7 +73,7 @@ pub(crate) fn handle(
         client.scrub_for_others(fields);
         let crumb = crumb_of(event.metadata(), (*event.metadata().level()).into(), fields);
         let max_count = context.routing.max_breadcrumbs;
-        context.breadcrumb_store().add_breadcrumb(client.group, &crumb, max_count);
+        context.with_breadcrumbs(|store| store.add_breadcrumb(client.group, &crumb, max_count));
     }
 }
 
@@ -268,18 +268,20 @@ impl WantedEvent<'_> {
 
     #[inline]
     fn add_breadcrumb(&self, source: Source, fields: &mut Fields) {
-        let (client, store, max_count) =
-            (self.client, self.context.breadcrumb_store(), self.context.routing.max_breadcrumbs);
+        let Self { client, context, .. } = *self;
+        let max_count = context.routing.max_breadcrumbs;
         client.scrub_for_others(fields);
         let mut crumb = crumb_of(self.metadata(), self.level, fields);
         if source == Source::SqlxQuery {
             (crumb.kind, crumb.category) = ("query", "query");
         }
         if client.hooks.before_breadcrumb.is_empty() {
-            store.add_breadcrumb(client.group, &crumb, max_count);
+            context.with_breadcrumbs(|store| store.add_breadcrumb(client.group, &crumb, max_count));
         } else {
             self.with_hint(None, |hint| {
-                client.add_breadcrumb(store, crumb.to_breadcrumb(), hint, max_count)
+                context.with_breadcrumbs(|store| {
+                    client.add_breadcrumb(store, crumb.to_breadcrumb(), hint, max_count)
+                })
             });
         }
     }

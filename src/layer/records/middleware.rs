@@ -17,6 +17,7 @@ use crate::layer::state::request_history::{Cause, Handler};
 use crate::protocol::{Exception, ResponseStatus, SpanStatus};
 use crate::router::explain::{hidden_by_filter, probe};
 use crate::router::filters::Wants;
+use crate::router::targets::is_served_request;
 use crate::sys::diagnostics::WarnOnce;
 use crate::sys::lock;
 
@@ -93,6 +94,13 @@ impl<'a> FailedRequest<'a> {
         fields: &Fields,
         report: Option<&Report>,
     ) -> Assessment {
+        // Our actix middleware has the error itself, of which `TracingLogger` logs only a text.
+        if metadata.target().starts_with("tracing_actix_web")
+            && (self.context.spans().any(|span| is_served_request(span.metadata))
+                || self.is_detached && last_failure::take_answer(self.context.router))
+        {
+            return Assessment::AlreadySent;
+        }
         let around = self.span_fields();
         let status = status_of(fields).or_else(|| conventions::response_status(around.iter()));
         if status.is_some_and(|status| !client.counts_as_failure(status)) {

@@ -7,8 +7,11 @@
 pub(crate) mod bridged;
 pub(crate) mod context;
 pub(crate) mod events;
+#[cfg(feature = "sentry-bridge")]
+pub(crate) mod hub;
 pub(crate) mod middleware;
 pub(crate) mod new_span;
+mod reqwest_tracing;
 pub(crate) mod spans;
 pub(crate) mod sqlx;
 pub(crate) mod visitor;

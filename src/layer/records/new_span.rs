@@ -9,6 +9,7 @@ use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
 
 use super::context::{RecordContext, RouteOverride};
+use super::reqwest_tracing;
 use super::spans::act_on;
 use super::visitor::{FieldVisitor, RouteName};
 use crate::client::Client;
@@ -46,11 +47,13 @@ pub(crate) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
     let parent =
         cache.recent.parent((layer.spans.get(), layer.number), ctx, named_parent, Some(id));
     if plan.matched.is_followed() || parent.is_some() {
+        let parent = reqwest_tracing::parent_for(plan, parent);
         let context = RecordContext::new(layer, &cache.view, parent);
         let subscriber = layer.subscriber.get().map(|(subscriber, _)| subscriber);
         let new_span =
             NewSpan { context, plan, attributes, subscriber, prefilled: prefilled.as_deref() };
         let span = new_span.open(id, &mut cache.scratch, spare);
+        reqwest_tracing::supersede_if_inside_ours(&span);
         spans.insert(id, span.clone());
         cache.recent.remember(id, span);
     }
@@ -123,6 +126,11 @@ impl NewSpan<'_> {
         }
         let joins_request = self.join_request(&mut span, fields, client.is_some());
         span.depth = self.depth(&span);
+        let has_own_route = plan.matched.has_own_route && !plan.matched.is_middleware;
+        #[cfg(feature = "sentry-bridge")]
+        super::hub::on_new_span(context.router, &span, || {
+            route.filter(|_| has_own_route).map(route_ref)
+        });
         let replaced = (joins_request && plan.source == Source::ServedRequest)
             .then(|| self.replaced())
             .flatten();
@@ -138,7 +146,6 @@ impl NewSpan<'_> {
         }
 
         let span = span.settle(fields, spare);
-        let has_own_route = plan.matched.has_own_route && !plan.matched.is_middleware;
         if own_override.is_some() || has_own_route && plan.matched.is_followed() {
             let segment = span.segment.clone().filter(|_| span.kind == SpanKind::Root);
             span.note_as_handler(|| Handler { route: route.map(route_ref), metadata, segment });

@@ -176,6 +176,7 @@ fn close(layer: &LayerState, span: &OpenSpan) -> Option<Fields> {
     let buffer = span
         .segment
         .as_ref()
+        .filter(|_| !span.progress.is_superseded.load(std::sync::atomic::Ordering::Relaxed))
         .and_then(|segment| finish(layer, span, segment, data, left_at, status));
     if let Some(request) = span.request.as_ref().filter(|_| span.starts_request) {
         request.end();

@@ -73,3 +73,9 @@ pub(crate) fn is_same_status(router: &RouterState, status: u16) -> bool {
     };
     edit(router, compare).unwrap_or(false)
 }
+
+/// Whether our middleware has just dealt with a response, for a report that names no status.
+pub(crate) fn take_answer(router: &RouterState) -> bool {
+    let is_answer = |last: &mut LastFailure| matches!(last, LastFailure::Answered(_));
+    edit(router, |last| last.take_if(is_answer).is_some()).unwrap_or(false)
+}

@@ -86,6 +86,8 @@ pub(crate) struct Progress {
     left_at: AtomicU64,
     has_failed: AtomicBool,
     is_closed: AtomicBool,
+    /// Whether a span of our own middleware describes the same call, so that this one is not sent.
+    pub(crate) is_superseded: AtomicBool,
     /// A span made by a destructor during a panic did not itself fail.
     began_in_panic: bool,
 }

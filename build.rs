@@ -1,5 +1,5 @@
 //! Records the compiler's version, which events report as their runtime, and whether this build has
-//! a sampler.
+//! a sampler and a crash handler.
 
 use std::process::Command;
 
@@ -8,10 +8,14 @@ fn main() {
     // One name for the builds in which `src/profiling` can sample.
     println!("cargo::rustc-check-cfg=cfg(has_sampler)");
     let variable = |name| std::env::var(name).unwrap_or_default();
-    if !variable("CARGO_FEATURE_PROFILING").is_empty()
-        && variable("CARGO_CFG_TARGET_OS") == "linux"
-        && ["x86_64", "aarch64"].contains(&variable("CARGO_CFG_TARGET_ARCH").as_str())
-    {
+    // These are the targets whose registers the signal handlers can read.
+    println!("cargo::rustc-check-cfg=cfg(has_crash_handler)");
+    let is_known = variable("CARGO_CFG_TARGET_OS") == "linux"
+        && ["x86_64", "aarch64"].contains(&variable("CARGO_CFG_TARGET_ARCH").as_str());
+    if is_known {
+        println!("cargo::rustc-cfg=has_crash_handler");
+    }
+    if is_known && !variable("CARGO_FEATURE_PROFILING").is_empty() {
         println!("cargo::rustc-cfg=has_sampler");
     }
 

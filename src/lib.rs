@@ -26,7 +26,7 @@
 //! |---|---|
 //! | set options and hooks, for all routes or one | [`Builder`], [`Route`], [`data`] |
 //! | add to the current request | [`set_tag`], [`set_user`], [`set_context`], [`set_flag`] |
-//! | send something directly | [`capture_error!`], [`capture_message!`], [`capture_event!`], [`capture_feedback!`] |
+//! | send something directly | [`capture_error!`], [`capture_message!`], [`capture_event!`], [`capture_feedback!`], [`capture_fatal!`] |
 //! | continue a trace in another process | [`TraceHeaders`] |
 //! | learn where data went | [`Router::explain`], [`Router::verify`], [`Router::stats`] |
 //!
@@ -96,6 +96,9 @@ pub use transport::verify::{VerifyError, VerifyErrorKind};
 #[doc(hidden)]
 pub mod __private {
     pub use crate::layer::calls::capture::Caller;
+    pub mod fatal {
+        pub use crate::layer::calls::fatal::*;
+    }
 }
 
 /// What the `sentry-router` command needs. It is not part of the API.
@@ -118,5 +121,5 @@ mod manual {
     #[doc = include_str!("../README.md")]
     mod readme {}
 
-    pages!(configuration context delivery errors grouping integrations logs migration operating profiling routing scrubbing spool telemetry testing tracing);
+    pages!(configuration context delivery endings errors grouping integrations logs migration operating profiling routing scrubbing spool telemetry testing tracing);
 }

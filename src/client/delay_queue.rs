@@ -127,14 +127,18 @@ impl<K: Clone + Eq + Hash + Send + 'static, T: Delayed> DelayQueue<K, T> {
     /// One alarm serves all entries, as a later one is never due before an earlier one.
     fn set_timer(self: &Arc<Self>, waiting: &mut Waiting<K, T>) {
         let Some((&(deadline, _), _)) = waiting.by_deadline.first_key_value() else { return };
-        if !std::mem::replace(&mut waiting.is_timer_set, true) {
+        if !waiting.is_timer_set {
             let queue = self.clone();
-            timer::schedule(deadline, move || {
+            waiting.is_timer_set = timer::schedule(deadline, move || {
                 let (waiting, now) = (&mut *lock(queue.waiting.get()), Instant::now());
                 queue.send_oldest_while(waiting, |_, deadline| deadline <= now);
                 waiting.is_timer_set = false;
                 queue.set_timer(waiting);
             });
+            // Nothing would come for them, while the project's queue recovers by itself.
+            if !waiting.is_timer_set {
+                self.send_oldest_while(waiting, |_, _| true);
+            }
         }
     }
 }

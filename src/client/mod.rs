@@ -23,6 +23,7 @@ mod mirror;
 pub(crate) mod monitor;
 pub(crate) mod profiles;
 mod quota;
+pub(crate) mod request_sessions;
 mod route;
 mod sessions;
 pub(crate) mod snapshot;

@@ -211,23 +211,32 @@ impl Client {
         }
     }
 
-    /// The release to count sessions of this mode under, if the route counts them.
+    /// Whether its errors may count towards a session.
+    #[inline]
+    pub(crate) fn counts_sessions(&self) -> bool {
+        self.settings.auto_session_tracking || self.buffers.sessions.has_started_by_hand()
+    }
+
+    /// The release to count sessions of this mode under, if the route counts them by itself.
     #[inline]
     pub(crate) fn session_release(&self, mode: SessionMode) -> Option<Release> {
+        self.settings.auto_session_tracking.then(|| self.release_in(mode))?
+    }
+
+    /// The route's release, if it is switched on and its sessions are of this mode.
+    pub(crate) fn release_in(&self, mode: SessionMode) -> Option<Release> {
         let settings = &self.settings;
-        let counts =
-            settings.auto_session_tracking && settings.session_mode == mode && self.is_on();
-        let name = settings.release.as_ref().filter(|_| counts)?;
+        let name =
+            settings.release.as_ref().filter(|_| settings.session_mode == mode && self.is_on())?;
         Some(Release { name: name.clone(), environment: settings.environment.clone() })
     }
 
     /// Changes the process's session, if the route has one. Returns the update, if one is due.
     pub(crate) fn update_session(&self, change: impl FnOnce(&mut Session) -> bool) -> Option<Item> {
-        self.buffers.sessions.update(
-            &self.session_release(SessionMode::Application)?,
-            &self.switch,
-            change,
-        )
+        let release =
+            self.counts_sessions().then(|| self.release_in(SessionMode::Application))??;
+        let begin = self.settings.auto_session_tracking.then_some(&self.switch);
+        self.buffers.sessions.update(&release, begin, change)
     }
 
     /// Begins the process's session in this project, unless it has one for this release.

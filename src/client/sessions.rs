@@ -1,6 +1,8 @@
 //! Release health, kept per project and release: a session per process, or counts of requests.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -8,7 +10,9 @@ use super::consent::ConsentSwitch;
 use super::delay_queue::{DelayQueue, Delayed};
 use super::destination::Destination;
 use crate::protocol::session::aggregates_item;
-use crate::protocol::{Aggregates, EventId, Health, Item, Quantities, Release, Session, Timestamp};
+use crate::protocol::{
+    Aggregates, Health, Item, LastPanic, Quantities, Release, Session, Timestamp,
+};
 use crate::sys::fork::PerProcess;
 use crate::sys::lock;
 
@@ -22,6 +26,7 @@ type ProcessSession = (Option<Session>, Arc<ConsentSwitch>);
 pub(crate) struct SessionPipeline {
     destination: Arc<Destination>,
     processes: PerProcess<Mutex<BTreeMap<Release, ProcessSession>>>,
+    has_started_by_hand: AtomicBool,
     requests: Arc<DelayQueue<Release, RequestCounts>>,
 }
 
@@ -32,28 +37,60 @@ impl SessionPipeline {
         Self {
             destination: destination.clone(),
             processes: PerProcess::default(),
+            has_started_by_hand: AtomicBool::new(false),
             requests: DelayQueue::new(destination),
         }
     }
 
-    /// Begins the process's session if need be, and applies `change`, which tells whether an update
-    /// is due.
+    /// Applies `change`, which tells whether an update is due, to the process's session. If there
+    /// has been none for this release, one begins under the switch in `begin`.
     pub(crate) fn update(
         &self,
         release: &Release,
-        switch: &Arc<ConsentSwitch>,
+        begin: Option<&Arc<ConsentSwitch>>,
         change: impl FnOnce(&mut Session) -> bool,
     ) -> Option<Item> {
         let mut processes = lock(self.processes.get());
-        let (slot, _) = processes.entry(release.clone()).or_insert_with(|| {
-            let (id, started) = (EventId::random(), Timestamp::now());
-            let session = Session { id, started, errors: 0, has_crashed: false, updates_sent: 0 };
-            (Some(session), switch.clone())
-        });
+        if let Some(switch) = begin.filter(|_| !processes.contains_key(release)) {
+            processes.insert(release.clone(), (Some(Session::new()), switch.clone()));
+        }
+        let (slot, _) = processes.get_mut(release)?;
         let session = slot.as_mut()?;
         let update = change(session).then(|| session.update(release, false));
-        slot.take_if(|session| session.has_crashed);
+        slot.take_if(|session| session.health == Health::Crashed);
         update
+    }
+
+    /// Begins a session by hand, unless one is running.
+    pub(crate) fn start(&self, release: &Release, switch: &Arc<ConsentSwitch>) {
+        self.has_started_by_hand.store(true, Relaxed);
+        let mut processes = lock(self.processes.get());
+        if processes.get(release).is_none_or(|(session, _)| session.is_none()) {
+            let mut session = Session::new();
+            self.destination.submit_envelope(session.update(release, false));
+            processes.insert(release.clone(), (Some(session), switch.clone()));
+        }
+    }
+
+    #[inline]
+    pub(crate) fn has_started_by_hand(&self) -> bool {
+        self.has_started_by_hand.load(Relaxed)
+    }
+
+    pub(crate) fn last_panic(&self) -> Option<LastPanic> {
+        lock(self.processes.get()).values().filter_map(|(it, _)| it.as_ref()?.last_panic).max()
+    }
+
+    /// Ends the process's sessions. The one that had `fatal_panic` has crashed.
+    pub(crate) fn end(&self, fatal_panic: Option<LastPanic>) {
+        for (release, (session, switch)) in lock(self.processes.get()).iter_mut() {
+            if let Some(mut session) = session.take().filter(|_| switch.is_on()) {
+                if fatal_panic.is_some() && session.last_panic == fatal_panic {
+                    session.health = Health::Crashed;
+                }
+                self.destination.submit_envelope(session.update(release, true));
+            }
+        }
     }
 
     pub(crate) fn count_request(&self, release: &Release, started: Timestamp, health: Health) {
@@ -67,12 +104,8 @@ impl SessionPipeline {
 
     pub(crate) fn drain(&self, is_closing: bool) {
         self.requests.drain();
-        for (release, (session, switch)) in
-            lock(self.processes.get()).iter_mut().filter(|_| is_closing)
-        {
-            if let Some(mut session) = session.take().filter(|_| switch.is_on()) {
-                self.destination.submit_envelope(session.update(release, true));
-            }
+        if is_closing {
+            self.end(None);
         }
     }
 }

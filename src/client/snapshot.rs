@@ -54,6 +54,13 @@ impl ContextSnapshot {
         self
     }
 
+    /// The bytes that it holds, but for attachments.
+    pub(crate) fn size(&self) -> usize {
+        self.span_fields.size()
+            + self.breadcrumbs.size()
+            + self.shared_size(&mut Charged::default())
+    }
+
     pub(crate) fn span_id(&self) -> Option<SpanId> {
         self.segment.as_ref().map(|_| self.position.span_id)
     }

@@ -22,17 +22,21 @@ struct Schedule {
 }
 
 /// `task` must neither wait nor call user code: every project shares the thread.
-pub(crate) fn schedule(at: Instant, task: impl FnOnce() + Send + 'static) {
+///
+/// Returns `false`, and drops the task, if no thread can be started for it.
+#[must_use]
+pub(crate) fn schedule(at: Instant, task: impl FnOnce() + Send + 'static) -> bool {
     static TIMER: OnceBox<PerProcess<Timer>> = OnceBox::new();
     let timer = TIMER.get_or_init(Box::default).get();
     let mut schedule = lock(&timer.schedule);
-    schedule.tasks.entry(at).or_default().push(Box::new(task));
     if schedule.is_running {
         timer.changed.notify_one();
-    } else {
-        // If no thread can be had now, the next task tries again, and a flush needs none.
-        schedule.is_running = thread::spawn("sentry-timer", || timer.run()).is_ok();
+    } else if thread::spawn("sentry-timer", || timer.run()).is_err() {
+        return false;
     }
+    schedule.is_running = true;
+    schedule.tasks.entry(at).or_default().push(Box::new(task));
+    true
 }
 
 impl Timer {

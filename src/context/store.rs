@@ -30,6 +30,15 @@ pub(crate) struct GroupContext {
     /// These are apart from the scope, so that only errors keep them alive.
     pub(crate) attachments: Vec<Attachment>,
     pub(crate) last_event: Option<EventId>,
+    /// A panic gets its id in the background. This count tells it whether an error has come since.
+    pub(crate) errors: u32,
+    pub(crate) pending_panics: u32,
+}
+
+impl GroupContext {
+    pub(crate) fn note_error(&mut self, id: EventId) {
+        (self.last_event, self.errors) = (Some(id), self.errors.wrapping_add(1));
+    }
 }
 
 #[derive(Clone, Debug, Default)]

@@ -16,7 +16,7 @@ const MAX_PART: usize = 400;
 pub(crate) fn fingerprint_of(event: &Event) -> Vec<String> {
     expand(&event.fingerprint, || {
         let mut parts = default_parts(&event.logger, event.message(), &event.exceptions);
-        parts.extend(event.is_panic().then(|| panic_site(event)).flatten());
+        parts.extend(event.is_unhandled().then(|| panic_site(event)).flatten());
         parts
     })
 }

@@ -12,7 +12,7 @@ use tracing::{Dispatch, Event, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::registry::LookupSpan;
 
-use super::calls::panic;
+use super::calls::ending;
 use super::records::bridged::LogRecord;
 use super::records::{events, new_span, spans};
 use super::state::layer_state::LayerState;
@@ -57,12 +57,12 @@ pub struct SentryLayer {
 impl SentryLayer {
     /// A layer that sends through `router`, which may be a `Router` or a `&Router`.
     ///
-    /// The first call also installs the panic hook, which runs whatever hook was set before it.
+    /// The first call also installs the panic hook, which runs any other hook too, set before or after.
     pub fn routed(router: impl Into<Router>) -> Self {
-        panic::install_hook();
         let layer = LayerState::new(router.into().state);
         #[cfg(feature = "sentry-bridge")]
         super::calls::bridge::bind(&layer.router.routing());
+        ending::watch(&layer.router);
         let asked = Arc::downgrade(&layer);
         let hides: Arc<SubscriberFilter> = Arc::new(move |metadata| {
             asked.upgrade().is_some_and(|layer| hidden::hidden_by(&layer, metadata).is_some())

@@ -52,6 +52,7 @@ pub(crate) enum Mechanism {
     Tracing,
     Direct,
     Panic,
+    Crash,
 }
 
 impl Event {
@@ -100,6 +101,11 @@ impl Event {
     /// Whether it reports a panic.
     pub fn is_panic(&self) -> bool {
         self.mechanism == Mechanism::Panic
+    }
+
+    /// Whether it reports a panic or a crash.
+    pub(crate) fn is_unhandled(&self) -> bool {
+        matches!(self.mechanism, Mechanism::Panic | Mechanism::Crash)
     }
 
     accessors! {
@@ -230,7 +236,7 @@ impl Event {
                 thread.field("id", id);
                 thread.optional("name", name.as_ref().map(|name| limits::prefix(name, MAX_NAME)));
                 thread.field("current", true);
-                thread.field("crashed", self.is_panic());
+                thread.field("crashed", self.is_unhandled());
                 if self.exceptions.is_empty() {
                     write_stacktrace(thread, &self.stack);
                 }
@@ -272,9 +278,10 @@ impl Event {
                         Mechanism::Tracing => "auto.log.tracing",
                         Mechanism::Direct => "generic",
                         Mechanism::Panic => "panic",
+                        Mechanism::Crash => "signalhandler",
                     };
                     mechanism.field("type", kind);
-                    mechanism.field("handled", !self.is_panic());
+                    mechanism.field("handled", !self.is_unhandled());
                 });
                 if id == 0 {
                     out.field("thread_id", self.thread.0);

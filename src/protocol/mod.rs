@@ -55,7 +55,7 @@ pub(crate) use self::outcome::{Category, Quantities, Reason};
 pub(crate) use self::propagation::{Dsc, RemoteParent};
 pub(crate) use self::response::ResponseStatus;
 pub(crate) use self::sdk::{SDK_NAME, SDK_VERSION};
-pub(crate) use self::session::{Aggregates, Health, Release, Session};
+pub(crate) use self::session::{Aggregates, Health, LastPanic, Release, Session};
 pub(crate) use self::span::{Link, Span, SpanStatus, TracePosition};
 pub(crate) use self::time::Timestamp;
 pub(crate) use self::transaction::{NameSource, Transaction};

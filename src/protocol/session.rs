@@ -14,6 +14,8 @@ pub(crate) enum Health {
     #[default]
     Clean,
     Errored,
+    /// A panic happened, and the process lived on.
+    Unhandled,
     Crashed,
 }
 
@@ -36,21 +38,37 @@ impl Release {
 /// The whole state of one run of the process.
 #[derive(Clone, Debug)]
 pub(crate) struct Session {
-    pub(crate) id: EventId,
-    pub(crate) started: Timestamp,
-    pub(crate) errors: u64,
-    pub(crate) has_crashed: bool,
+    id: EventId,
+    started: Timestamp,
+    errors: u64,
+    pub(crate) health: Health,
+    pub(crate) last_panic: Option<LastPanic>,
     pub(crate) updates_sent: u64,
 }
 
+/// Whether a panic was on the main thread, and its time. The greatest is to blame for a death.
+pub(crate) type LastPanic = (bool, Timestamp);
+
 impl Session {
+    pub(crate) fn new() -> Self {
+        let (id, started) = (EventId::random(), Timestamp::now());
+        Self { id, started, errors: 0, health: Health::Clean, last_panic: None, updates_sent: 0 }
+    }
+
+    /// Returns whether an update is due.
+    pub(crate) fn count_error(&mut self, health: Health) -> bool {
+        (self.errors, self.health) = (self.errors + 1, self.health.max(health));
+        self.errors == 1 || health == Health::Crashed
+    }
+
     /// The next update. None may follow one that `ends` the session, or a crash.
     pub(crate) fn update(&mut self, release: &Release, ends: bool) -> Item {
         let now = Timestamp::now();
-        let status = match (self.has_crashed, ends) {
-            (true, _) => "crashed",
-            (false, true) => "exited",
-            (false, false) => "ok",
+        let status = match (self.health, ends) {
+            (Health::Crashed, _) => "crashed",
+            (_, false) => "ok",
+            (Health::Unhandled, true) => "unhandled",
+            (_, true) => "exited",
         };
         let payload = object_bytes(|session| {
             session.field("sid", self.id);
@@ -68,13 +86,15 @@ impl Session {
 }
 
 /// Requests by the minute in which they started, then by [`Health`].
-pub(crate) type Aggregates = BTreeMap<Timestamp, [u64; 3]>;
+pub(crate) type Aggregates = BTreeMap<Timestamp, [u64; 4]>;
 
 pub(crate) fn aggregates_item(release: &Release, aggregates: &Aggregates) -> Item {
     let payload = object_bytes(|sessions| {
         sessions.objects("aggregates", aggregates, |bucket, (minute, counts)| {
             bucket.field("started", minute.rfc3339());
-            for (key, count) in ["exited", "errored", "crashed"].into_iter().zip(counts) {
+            for (key, count) in
+                ["exited", "errored", "unhandled", "crashed"].into_iter().zip(counts)
+            {
                 bucket.optional(key, Some(count).filter(|&&count| count > 0));
             }
         });

@@ -243,11 +243,39 @@ impl Router {
         self.state.profiler().finish_launch(self.state.scope());
     }
 
-    /// A guard that, when dropped, ends the sessions, sends what is left within
+    /// Starts a release-health session in each project, and ends the one before it.
+    ///
+    /// It needs a `release`, but not `auto_session_tracking`. Routes whose `session_mode` is `request`
+    /// are left alone. Just after a panic it waits for that panic's route, for at most
+    /// `shutdown_timeout`.
+    ///
+    /// # Example: a session for each job
+    ///
+    /// ```
+    /// use tracing_sentry_router::Router;
+    ///
+    /// let router = Router::builder().env().release("importer@1.4.0").build()?;
+    /// for file in ["orders.csv", "refunds.csv"] {
+    ///     router.start_session();
+    ///     tracing::info!(file, "importing");
+    ///     router.end_session();
+    /// }
+    /// # Ok::<(), tracing_sentry_router::ConfigError>(())
+    /// ```
+    pub fn start_session(&self) {
+        self.state.end_sessions(true);
+    }
+
+    /// Ends the running session of each project, whether [`Router::start_session`] or
+    /// `auto_session_tracking` began it. Errors then count towards none until the next is started.
+    pub fn end_session(&self) {
+        self.state.end_sessions(false);
+    }
+
+    /// A guard that, when dropped, ends the open spans and the sessions, sends what is left within
     /// `shutdown_timeout`, and spools the rest if there is a spool.
     ///
-    /// On Unix the same happens by itself when the process exits, unless `flush_on_exit` is off.
-    /// Elsewhere, keep a guard in `main`.
+    /// On Unix and Windows the same happens by itself when `main` ends, unless `flush_on_exit` is off.
     pub fn guard(&self) -> FlushGuard {
         FlushGuard(self.clone())
     }

@@ -5,19 +5,24 @@
 //! new one and raises the generation in `state.rs`, which tells threads to drop what they cached.
 //! `route_match.rs` answers the layer's question about a callsite, and is the file to read first.
 //! `projects.rs` keeps the projects across reloads, and flushes them. Its locks make `fork` wait, so
-//! they are held briefly and never around user code.
+//! they are held briefly and never around user code. `exit.rs` shuts the routers down however the
+//! process ends.
 
 pub(crate) mod builder;
 mod consent;
-mod exit;
+#[cfg(has_crash_handler)]
+pub(crate) mod crashes;
+pub(crate) mod exit;
 pub(crate) mod explain;
 pub(crate) mod filters;
 pub(crate) mod handle;
-mod projects;
+mod log_bridge;
+pub(crate) mod owner;
+pub(crate) mod projects;
 pub(crate) mod route_match;
 pub(crate) mod route_table;
 pub(crate) mod routing;
-mod stack_queue;
+
 pub(crate) mod state;
 pub(crate) mod targets;
 pub(crate) mod verify;

@@ -4,13 +4,17 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::stack_queue::StackQueue;
+
 use crate::client::buffers::Buffers;
 use crate::client::destination::Destination;
 use crate::client::profiles::Profiler;
 use crate::config::dsn::Dsn;
 use crate::config::{DeliverySettings, RouterSettings};
+use crate::stacktrace::NamingDeadline;
 use crate::sys::fork::Inherited;
+#[cfg(has_crash_handler)]
+use crate::sys::signals::crash::{Crash, Plan};
+use crate::sys::worker::Worker;
 use crate::transport::{FlushTicket, Project, ProjectStats, Transport};
 
 /// Longer than any wait, and short enough to add to an `Instant`.
@@ -19,8 +23,25 @@ const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
 pub(super) struct ProjectRegistry {
     pub(super) transport: Option<Arc<dyn Transport>>,
     pub(super) profiler: Profiler,
-    pub(super) stack_queue: StackQueue,
+    /// Decides the routes that only a stack can tell, and runs the hooks of panics and crashes.
+    pub(super) background: Worker,
     state: Inherited<Registered>,
+}
+
+/// What a router needs from its layers when the process ends.
+pub(crate) trait Layers: Send + Sync {
+    fn end_open_spans(&self, deadline: Instant);
+
+    #[cfg(has_crash_handler)]
+    fn capture_crash(&self, crash: &Crash);
+}
+
+/// Why a router shuts down.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ending {
+    Exit,
+    /// A panic has ended the process.
+    Death,
 }
 
 #[derive(Default)]
@@ -32,6 +53,9 @@ struct Registered {
     /// The counts of projects that no configuration names any more.
     retired: Vec<ProjectStats>,
     settings: RouterSettings,
+    layers: Option<Arc<dyn Layers>>,
+    #[cfg(has_crash_handler)]
+    crash_plan: Option<Plan>,
 }
 
 /// Makes the destinations of one configuration, keeping those that have not changed.
@@ -86,12 +110,8 @@ impl Connector<'_> {
 
 impl ProjectRegistry {
     pub(super) fn new(transport: Option<Arc<dyn Transport>>) -> Self {
-        Self {
-            transport,
-            profiler: Profiler::default(),
-            stack_queue: StackQueue::default(),
-            state: Inherited::default(),
-        }
+        let background = Worker::new("sentry-stacks");
+        Self { transport, profiler: Profiler::default(), background, state: Inherited::default() }
     }
 
     pub(super) fn connector(&self, settings: &RouterSettings) -> Result<Connector<'_>, String> {
@@ -175,21 +195,32 @@ impl ProjectRegistry {
         let (now, timeout) = (Instant::now(), timeout.min(FOREVER));
         // Profiles may wait for debug information, and must leave time for the rest.
         let (deadline, has_profiles) = (now + timeout, self.profiler.flush(now + timeout / 2));
-        let is_routed = self.stack_queue.wait(now + timeout * 3 / 4);
+        // A hook that hangs on a panic must not keep all else from being sent.
+        let has_panics = self.background.wait(now + timeout / 2) || {
+            drop(self.begin(false));
+            self.background.wait(deadline)
+        };
         let finish = |(project, ticket): (Arc<Project>, _)| project.finish_flush(ticket, deadline);
         self.begin(false).into_iter().map(finish).filter(|&is_delivered| !is_delivered).count() == 0
             && has_profiles
-            && is_routed
+            && has_panics
     }
 
     /// Routers share the wait: each has its own timeout, and they run at the same time.
-    pub(super) fn shut_down(routers: &[Arc<Self>]) {
+    ///
+    /// Names and profiles get the first half of the time at most, so that the rest is left for sending.
+    pub(super) fn shut_down(routers: &[Arc<Self>], ending: Ending) {
         let now = Instant::now();
+        let timeout_of = |registry: &Arc<Self>| registry.settings().shutdown_timeout.min(FOREVER);
+        let Some(shortest) = routers.iter().map(timeout_of).min() else { return };
+        let _names = NamingDeadline::new(now + shortest / 2);
         let begin = |registry: &Arc<Self>| {
-            let timeout = registry.settings().shutdown_timeout;
+            let timeout = timeout_of(registry);
             registry.profiler.finish_launch(None);
+            registry.layers().inspect(|layers| layers.end_open_spans(now + timeout / 2));
             registry.profiler.flush(now + timeout / 2);
-            registry.stack_queue.wait(now + timeout * 3 / 4);
+            registry.background.wait(now + timeout / 4 * 3);
+            registry.end_sessions(ending);
             (now + timeout, registry.begin(true))
         };
         let mut begun: Vec<_> = routers.iter().map(begin).collect();
@@ -201,11 +232,45 @@ impl ProjectRegistry {
         }
     }
 
+    pub(super) fn end_sessions(&self, ending: Ending) {
+        let destinations = self.state.lock().destinations.clone();
+        let sessions = || destinations.iter().map(|buffers| &buffers.sessions);
+        let last_panic = sessions().filter_map(|sessions| sessions.last_panic()).max();
+        sessions()
+            .for_each(|sessions| sessions.end(last_panic.filter(|_| ending == Ending::Death)));
+    }
+
+    pub(super) fn set_layers(&self, layers: Option<Arc<dyn Layers>>) {
+        self.state.lock().layers = layers;
+    }
+
+    fn layers(&self) -> Option<Arc<dyn Layers>> {
+        self.state.lock().layers.clone()
+    }
+
+    #[cfg(has_crash_handler)]
+    pub(super) fn capture_crash(&self, crash: &Crash) {
+        self.layers().inspect(|layers| layers.capture_crash(crash));
+    }
+
+    #[cfg(has_crash_handler)]
+    pub(super) fn set_crash_plan(&self, plan: Option<Plan>) {
+        self.state.lock().crash_plan = plan;
+    }
+
+    #[cfg(has_crash_handler)]
+    pub(super) fn crash_plan(&self) -> Option<Plan> {
+        self.state.lock().crash_plan.clone()
+    }
+
     /// Sends the last of a router that is gone, without waiting.
     pub(super) fn close(&self) {
         self.profiler.close();
+        self.set_layers(None);
         let destinations = std::mem::take(&mut self.state.lock().destinations);
-        destinations.iter().for_each(|buffers| buffers.drain(true));
+        let drain = move || destinations.iter().for_each(|buffers| buffers.drain(true));
+        // The sessions must not end before they have heard of the last panic.
+        if self.background.is_idle() { drain() } else { self.background.submit(0, drain) }
     }
 
     pub(super) fn settings(&self) -> RouterSettings {
@@ -213,7 +278,7 @@ impl ProjectRegistry {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.stack_queue.is_idle()
+        self.background.is_idle()
             && self.state.lock().projects.iter().all(|project| project.is_idle())
     }
 

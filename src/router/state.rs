@@ -2,21 +2,22 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use tracing::Metadata;
 
 use super::consent::Consent;
-use super::exit;
-use super::projects::ProjectRegistry;
+use super::projects::{Ending, Layers, ProjectRegistry};
 use super::route_table::RouteTable;
 use super::routing::Routing;
-use super::stack_queue::StackQueue;
+use super::{exit, log_bridge};
 use crate::client::profiles::Profiler;
-use crate::config::{ConfigError, Plan};
+use crate::config::{ConfigError, Plan, SessionMode};
 use crate::context::{ContextStore, RouterScope, Scope};
 use crate::protocol::TracePosition;
 use crate::sys::diagnostics::{WarnOnce, say};
 use crate::sys::fork::{Inherited, PerProcess};
+use crate::sys::worker::Worker;
 use crate::transport::Transport;
 
 pub(crate) struct RouterState {
@@ -77,6 +78,7 @@ impl RouterState {
         });
         exit::register(&shared.registry);
         shared.activate(&routing);
+        shared.watch_signals();
         Ok(shared)
     }
 
@@ -90,7 +92,7 @@ impl RouterState {
         *self.routing.lock() = routing.clone();
         self.activate(&routing);
         drop(consent);
-        self.invalidate_callsites();
+        self.follow_change();
         Ok(())
     }
 
@@ -102,7 +104,7 @@ impl RouterState {
         consent.apply(|name| routing.is_enabled(name));
         drop(consent);
         routing.clients().for_each(|client| client.start_session());
-        self.invalidate_callsites();
+        self.follow_change();
     }
 
     /// Starts what a configuration does by itself, once it has been accepted.
@@ -134,11 +136,62 @@ impl RouterState {
             generation = self.generation();
             tracing_core::callsite::rebuild_interest_cache();
         }
-        // The `log` bridge copied the level once, at set-up. Other loggers may want theirs kept.
-        let level = self.routing().max_level().to_string().parse().unwrap_or(log::LevelFilter::Off);
-        if level > log::max_level() {
-            log::set_max_level(level);
+    }
+
+    /// Does what a reload or a switch calls for. It starts threads and reads files, so under no lock.
+    fn follow_change(&self) {
+        self.invalidate_callsites();
+        log_bridge::raise_level(self.routing().max_level());
+        self.watch_signals();
+    }
+
+    fn watch_signals(&self) {
+        static UNSUPPORTED: [WarnOnce; 2] = [WarnOnce::new(), WarnOnce::new()];
+        let routing = self.routing();
+        if routing.settings.flush_on_signal && !cfg!(unix) {
+            UNSUPPORTED[0]
+                .warn("`flush_on_signal` does nothing outside Unix; flush in your own handler");
         }
+        if routing.settings.capture_crashes && !cfg!(has_crash_handler) {
+            UNSUPPORTED[1]
+                .warn("`capture_crashes` needs Linux on x86-64 or aarch64; turn it off here");
+        }
+        #[cfg(has_crash_handler)]
+        self.registry.set_crash_plan(super::crashes::prepare(&routing, self.background()));
+        exit::watch_signals();
+    }
+
+    /// Ends the process's sessions, and begins new ones if asked to.
+    pub(super) fn end_sessions(&self, starts_anew: bool) {
+        static NO_RELEASE: WarnOnce = WarnOnce::new();
+        self.wait_for_panics();
+        self.registry.end_sessions(Ending::Exit);
+        for client in self.routing().clients().filter(|_| starts_anew) {
+            if let Some(release) = client.release_in(SessionMode::Application) {
+                client.buffers.sessions.start(&release, &client.switch);
+            } else if client.settings.release.is_none() {
+                NO_RELEASE.warn(format_args!(
+                    "route `{}` starts no session, as it has no release; set `release`",
+                    client.name
+                ));
+            }
+        }
+    }
+
+    /// Where panics and crashes are given their routes.
+    #[inline]
+    pub(crate) fn background(&self) -> &Worker {
+        &self.registry.background
+    }
+
+    /// Waits until the panics so far have their routes, for at most `shutdown_timeout`.
+    pub(crate) fn wait_for_panics(&self) {
+        let timeout = self.routing().settings.shutdown_timeout.min(Duration::from_secs(86_400));
+        self.background().wait(Instant::now() + timeout);
+    }
+
+    pub(crate) fn set_layers(&self, layers: Arc<dyn Layers>) {
+        self.registry.set_layers(Some(layers));
     }
 
     #[inline]
@@ -153,10 +206,6 @@ impl RouterState {
     #[inline]
     pub(crate) fn profiler(&self) -> &Profiler {
         &self.registry.profiler
-    }
-
-    pub(crate) fn stack_queue(&self) -> &StackQueue {
-        &self.registry.stack_queue
     }
 
     /// Enables the callsites that a span's `sentry.route` can now claim.
@@ -212,8 +261,9 @@ impl RouterState {
     }
 
     /// Sends what is left and ends the sessions, within `shutdown_timeout`.
-    pub(crate) fn shut_down(&self) {
-        ProjectRegistry::shut_down(std::slice::from_ref(&self.registry));
+    pub(super) fn shut_down(&self) {
+        let ending = if std::thread::panicking() { Ending::Death } else { Ending::Exit };
+        ProjectRegistry::shut_down(std::slice::from_ref(&self.registry), ending);
     }
 
     pub(super) fn route_table(&self, routing: &Routing) -> RouteTable {

@@ -16,8 +16,14 @@ impl Stack {
         size_of_val(&*self.0)
     }
 
-    pub(super) fn addresses(&self) -> &[usize] {
+    pub(crate) fn addresses(&self) -> &[usize] {
         &self.0
+    }
+}
+
+impl From<&[usize]> for Stack {
+    fn from(addresses: &[usize]) -> Self {
+        Self(addresses[..addresses.len().min(MAX_FRAMES)].into())
     }
 }
 

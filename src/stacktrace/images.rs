@@ -35,6 +35,12 @@ pub(crate) fn images(frames: &[Arc<Frame>]) -> Vec<Arc<Image>> {
         .collect()
 }
 
+/// The debug images of all that is loaded.
+#[cfg(has_crash_handler)]
+pub(crate) fn all_images() -> Vec<Arc<Image>> {
+    loaded(std::iter::empty()).iter().filter_map(|binary| binary.image.clone()).collect()
+}
+
 /// What is loaded now. Where the loader does not announce changes, the list is read again when one
 /// of `addresses` is in no known binary.
 pub(super) fn loaded(mut addresses: impl Iterator<Item = u64>) -> Arc<[Binary]> {

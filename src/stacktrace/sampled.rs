@@ -6,6 +6,7 @@ use once_cell::race::OnceBool;
 
 use super::{symbols, trim};
 use crate::protocol::Frame;
+use crate::sys::descriptors::are_descriptors_short;
 
 /// The frames of a sample, outermost first. `addresses` holds the instruction that was interrupted,
 /// then return addresses.
@@ -28,8 +29,10 @@ pub(crate) fn resolve(addresses: &[usize]) -> Vec<Arc<Frame>> {
 /// Whether this process cannot name its own functions, and leaves that to Sentry.
 pub(crate) fn is_stripped() -> bool {
     static IS_STRIPPED: OnceBool = OnceBool::new();
-    IS_STRIPPED.get_or_init(|| {
+    let find_out = || {
         let here = is_stripped as fn() -> _ as usize + 1;
-        symbols::frames(&[here]).iter().all(|frame| frame.function.is_none())
-    })
+        let has_no_name = symbols::frames(&[here]).iter().all(|frame| frame.function.is_none());
+        if has_no_name && are_descriptors_short() { Err(()) } else { Ok(has_no_name) }
+    };
+    IS_STRIPPED.get_or_try_init(find_out).unwrap_or(true)
 }

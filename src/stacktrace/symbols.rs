@@ -9,8 +9,9 @@ use once_cell::race::OnceBox;
 use super::images::{self, Binary};
 use super::names;
 use crate::protocol::Frame;
+use crate::sys::descriptors::are_descriptors_short;
 use crate::sys::fork::{Delay, PerProcess, epoch};
-use crate::sys::lock;
+use crate::sys::{Guard, lock};
 
 #[cfg(target_os = "linux")]
 use super::symbol_table::SymbolTable;
@@ -27,39 +28,57 @@ struct Cache {
     binaries: Arc<[Binary]>,
 }
 
+/// Locks the cache, rid of what no longer holds.
+fn cache(binaries: &Arc<[Binary]>) -> Guard<'static, Cache> {
+    static CACHE: OnceBox<PerProcess<Mutex<Cache>>> = OnceBox::new();
+    let mut cache = lock(CACHE.get_or_init(Box::default).get());
+    // Another library may now be where an unloaded one was.
+    let is_stale = !Arc::ptr_eq(&cache.binaries, binaries)
+        && cache.binaries.iter().any(|it| !binaries.contains(it));
+    if is_stale || cache.frames.len() >= MAX_CACHED_ADDRESSES {
+        cache.frames.clear();
+    }
+    cache.binaries = Arc::clone(binaries);
+    cache
+}
+
+/// As [`frames`], if that needs no debug information to be read.
+pub(super) fn cached_frames(return_addresses: &[usize]) -> Option<Vec<Arc<Frame>>> {
+    let cache = cache(&images::loaded(return_addresses.iter().map(|&address| address as u64)));
+    let mut frames = Vec::with_capacity(return_addresses.len() * 2);
+    for address in return_addresses.iter().rev() {
+        frames.extend_from_slice(cache.frames.get(address)?);
+    }
+    Some(frames)
+}
+
 /// The frames at `return_addresses`, which run innermost first. The result runs outermost first.
 pub(super) fn frames(return_addresses: &[usize]) -> Vec<Arc<Frame>> {
-    static CACHE: OnceBox<PerProcess<Mutex<Cache>>> = OnceBox::new();
-    let cache = CACHE.get_or_init(Box::default).get();
-
     let binaries = images::loaded(return_addresses.iter().map(|&address| address as u64));
     let mut frames = Vec::with_capacity(return_addresses.len() * 2);
-    let mut locked = lock(cache);
-    // Another library may now be where an unloaded one was.
-    let is_stale = !Arc::ptr_eq(&locked.binaries, &binaries)
-        && locked.binaries.iter().any(|it| !binaries.contains(it));
-    if is_stale || locked.frames.len() + return_addresses.len() > MAX_CACHED_ADDRESSES {
-        locked.frames.clear();
-    }
-    locked.binaries = Arc::clone(&binaries);
     for &address in return_addresses.iter().rev() {
-        if let Some(found) = locked.frames.get(&address) {
-            frames.extend_from_slice(found);
-            continue;
-        }
         // Reading debug information is slow, and others may need only what is cached.
-        drop(locked);
-        let found = look_up(address, &binaries);
-        frames.extend_from_slice(&found);
-        locked = lock(cache);
-        locked.frames.insert(address, found);
+        let cached = cache(&binaries).frames.get(&address).cloned();
+        frames.extend_from_slice(&cached.unwrap_or_else(|| {
+            let is_short = are_descriptors_short();
+            let found = look_up(address, &binaries, is_short);
+            // A file that could not be opened now may have the name later.
+            let is_complete = found.iter().all(|frame| frame.module.is_some());
+            if is_complete || !is_short && !are_descriptors_short() {
+                cache(&binaries).frames.insert(address, found.clone());
+            }
+            found
+        }));
     }
     frames
 }
 
-fn look_up(address: usize, binaries: &Arc<[Binary]>) -> Inlined {
+fn look_up(address: usize, binaries: &Arc<[Binary]>, are_descriptors_short: bool) -> Inlined {
     let mut frames = Vec::new();
-    if let Some(_inside) = InBacktrace::take() {
+    // What the first look-up fails to open would stay unread for good.
+    if let Some(_inside) =
+        InBacktrace::take().filter(|_| !are_descriptors_short || READER.get().is_some())
+    {
         let reader = Reader::get(binaries);
         let holder = |binaries| images::holder(binaries, address as u64);
         // Where the C library's debug file is installed, unpacking it takes 35 MB for good.
@@ -96,6 +115,8 @@ fn read(address: usize) -> Vec<Frame> {
     frames
 }
 
+static READER: OnceBox<Reader> = OnceBox::new();
+
 /// What is fixed when debug information is first read.
 struct Reader {
     /// `backtrace` lists the libraries once. It would give a later one the names of whichever was
@@ -110,7 +131,6 @@ struct Reader {
 
 impl Reader {
     fn get(binaries: &Arc<[Binary]>) -> &'static Self {
-        static READER: OnceBox<Reader> = OnceBox::new();
         READER.get_or_init(|| {
             // Makes `backtrace` list the libraries now.
             let fork = Delay::new();
@@ -137,12 +157,17 @@ impl Reader {
         frame.path.as_ref().filter(|path| path.ends_with(".rs"))?;
         let call = (address as u64).checked_sub(1)?;
         let index = self.binaries.iter().position(|binary| binary.addresses.contains(&call))?;
-        let table = self.symbol_tables[index].get_or_init(|| {
-            let Binary { name, bias, .. } = &self.binaries[index];
-            // This is the running executable even after a deployment has replaced its file.
-            let path = if index == 0 { "/proc/self/exe" } else { name };
-            Box::new(SymbolTable::read(path, *bias).unwrap_or_default())
-        });
+        let table = self.symbol_tables[index]
+            .get_or_try_init(|| {
+                let Binary { name, bias, .. } = &self.binaries[index];
+                // This is the running executable even after a deployment has replaced its file.
+                let path = if index == 0 { "/proc/self/exe" } else { name };
+                match SymbolTable::read(path, *bias) {
+                    None if are_descriptors_short() => Err(()),
+                    table => Ok(Box::new(table.unwrap_or_default())),
+                }
+            })
+            .ok()?;
         *frame = names::frame(Some(table.function_at(call)?), frame.path.take(), frame.line);
         Some(())
     }

@@ -3,6 +3,7 @@
 //! Any thread may call it. Read `fork.rs` first: all shared state of the crate is either an
 //! `Inherited`, which a forked child keeps, or a `PerProcess`, which it starts anew.
 
+pub(crate) mod descriptors;
 pub(crate) mod diagnostics;
 pub(crate) mod exit;
 pub(crate) mod fork;
@@ -10,7 +11,10 @@ pub(crate) mod host;
 pub(crate) mod id_map;
 pub(crate) mod mutex;
 pub(crate) mod random;
+#[cfg(unix)]
+pub(crate) mod signals;
 pub(crate) mod thread;
+pub(crate) mod worker;
 
 pub(crate) use self::mutex::{Guard, lock};
 

@@ -24,7 +24,6 @@ mod backoff;
 mod backpressure;
 mod compressed;
 mod delivery;
-mod descriptors;
 mod diagnostics;
 mod encoder;
 mod endpoint;
@@ -54,5 +53,8 @@ pub use exchange::{Request, Response, Transport};
 pub(crate) use flush::FlushTicket;
 pub(crate) use job::{Encoded, Job};
 pub(crate) use project::Project;
+pub(crate) use spool::files::LockedFile;
+#[cfg(has_crash_handler)]
+pub(crate) use spool::files::make_private_folder;
 pub(crate) use stats::ProjectStats;
 pub(crate) use verify::VerifyError;

@@ -35,6 +35,11 @@ static CRASHER: LazyLock<PathBuf> = LazyLock::new(|| {
 });
 
 fn crash(how: &str) -> (FakeSentry, Output) {
+    let (sentry, mut command) = prepare(how);
+    (sentry, command.output().unwrap())
+}
+
+fn prepare(how: &str) -> (FakeSentry, Command) {
     let sentry = FakeSentry::start();
     let routes = format!(
         "billing={},search={},{}",
@@ -44,7 +49,9 @@ fn crash(how: &str) -> (FakeSentry, Output) {
     );
     let variables =
         [("SENTRY_ROUTES", routes.as_str()), ("SENTRY_SHUTDOWN_TIMEOUT", "60s"), ("NO_PROXY", "*")];
-    (sentry, Command::new(&*CRASHER).arg(how).envs(variables).output().unwrap())
+    let mut command = Command::new(&*CRASHER);
+    command.arg(how).envs(variables);
+    (sentry, command)
 }
 
 #[test]
@@ -94,4 +101,37 @@ fn a_panic_in_another_file_goes_to_the_current_span_else_the_fallback() {
         chain(&only(crash("panic").0.project("app").errors())),
         ["panic: in the application"]
     );
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_crash_or_an_aborting_panic_is_one_event_with_addresses() {
+    for (how, title) in [
+        ("overflow", "SIGSEGV: stack overflow"),
+        ("allocation", "SIGABRT: the process aborted"),
+        ("panic", "panic: in the application"),
+    ] {
+        let (sentry, mut command) = prepare(how);
+        let status = command.env("SENTRY_CAPTURE_CRASHES", "true").output().unwrap().status;
+        assert_eq!(std::os::unix::process::ExitStatusExt::signal(&status), Some(libc::SIGABRT));
+        let error = only(sentry.project("app").errors());
+        assert_eq!([chain(&error), crumbs(&error)], [[title], ["about to fail"]]);
+        assert!(frames(&error).iter().filter(|it| it["instruction_addr"].is_string()).count() > 3);
+    }
+}
+
+#[test]
+#[cfg(unix)]
+#[allow(unsafe_code)]
+fn sigterm_sends_the_open_request() {
+    let (sentry, mut command) = prepare("wait");
+    command.envs([("SENTRY_FLUSH_ON_SIGNAL", "true"), ("SENTRY_TRACES_SAMPLE_RATE", "1")]);
+    let mut child = command.stdout(std::process::Stdio::piped()).spawn().unwrap();
+    std::io::Read::read_exact(child.stdout.as_mut().unwrap(), &mut [0; 6]).unwrap();
+    // SAFETY: the process is our child, and has not been waited for.
+    unsafe { libc::kill(child.id() as i32, libc::SIGTERM) };
+    let status = child.wait().unwrap();
+    assert_eq!(std::os::unix::process::ExitStatusExt::signal(&status), Some(libc::SIGTERM));
+    let inbox = sentry.project("app");
+    assert_eq!((inbox.errors().len(), inbox.transactions().len()), (1, 1));
 }

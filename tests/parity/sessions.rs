@@ -28,7 +28,7 @@ fn a_crash_ends_only_its_own_projects_process_session_as_crashed() {
     );
     assert!(!child_command().env("SENTRY_ROUTES", routes).output().unwrap().status.success());
     for (project, statuses, errors) in [
-        ("billing", &["ok", "crashed"][..], 1),
+        ("billing", &["ok", "ok", "crashed"][..], 1),
         ("search", &["ok", "ok", "exited"], 2),
         ("app", &["ok", "exited"], 0),
     ] {
@@ -72,10 +72,10 @@ fn requests_are_counted_in_each_project_that_took_part_with_its_own_outcome() {
                 .as_array()
                 .unwrap()
                 .clone();
-            ["exited", "errored", "crashed"]
+            ["exited", "errored", "unhandled", "crashed"]
                 .map(|key| buckets.iter().filter_map(|bucket| bucket[key].as_u64()).sum::<u64>())
         };
-        assert_eq!((counts("billing"), counts("app")), ([1, 1, 1], [4, 0, 0]));
+        assert_eq!((counts("billing"), counts("app")), ([1, 1, 1, 0], [4, 0, 0, 0]));
         assert!(sentry.project("search").requests.is_empty());
     });
 }

@@ -1,6 +1,10 @@
 //! An error as it was captured, and the event that it becomes.
 
+use std::sync::Arc;
+
 use super::built::BuiltParts;
+use super::crash::CrashDetails;
+use super::recall::Recall;
 use crate::client::enrich::{add_host_contexts, common_part};
 use crate::client::route::Client;
 use crate::client::snapshot::ContextSnapshot;
@@ -12,8 +16,8 @@ use crate::sys::host;
 /// What the logging call said.
 pub(crate) struct CapturedError {
     pub(crate) id: EventId,
-    timestamp: Timestamp,
-    thread: (u32, Option<String>),
+    pub(crate) timestamp: Timestamp,
+    pub(crate) thread: (u32, Option<String>),
     pub(crate) level: Level,
     pub(crate) mechanism: Mechanism,
     pub(crate) location: SourceLocation,
@@ -21,6 +25,9 @@ pub(crate) struct CapturedError {
     pub(crate) fields: Fields,
     pub(crate) report: Report,
     pub(crate) built: Vec<BuiltParts>,
+    /// It is set if the thread was panicking.
+    pub(crate) recall: Option<Arc<Recall>>,
+    pub(crate) crash: Option<Box<CrashDetails>>,
 }
 
 impl CapturedError {
@@ -42,7 +49,7 @@ impl CapturedError {
             location,
             fields,
             report,
-            built: Vec::new(),
+            built: Vec::new(), recall: None, crash: None,
         }
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::client::Client;
 use crate::context::{IsolationGroup, SourceLocation};
-use crate::protocol::{Event, Frame, StackFrame};
+use crate::protocol::{Event, Frame, Image, StackFrame};
 use crate::stacktrace::{self, OwnCrates, Stack};
 
 pub(crate) fn attach(
@@ -23,6 +23,17 @@ pub(crate) fn attach(
     let own = OwnCrates::of(&[&frames[..], &cause_frames].concat());
     event.stack = describe(frames, client, &own);
     event.cause_stack = describe(cause_frames, client, &own);
+}
+
+/// For a stack of another process, whose addresses point into `images`.
+pub(crate) fn attach_unnamed(
+    event: &mut Event,
+    client: &Client,
+    stack: &Stack,
+    images: &[Arc<Image>],
+) {
+    event.stack = describe(stacktrace::unnamed(stack), client, &OwnCrates::of(&[]));
+    event.images = images.to_vec();
 }
 
 /// Stands in for the file and line that a build without debug information cannot give.

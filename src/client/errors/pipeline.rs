@@ -1,4 +1,4 @@
-//! Decides whether an error is sent, and makes it an envelope in the background.
+//! Decides whether an error is sent, and queues it.
 //!
 //! Every check that can drop an error comes before its stack is captured. Without hooks the calling
 //! thread only copies bytes. With them the event is built on the spot, as the hint lends the
@@ -7,57 +7,59 @@
 use std::sync::Arc;
 
 use super::captured::CapturedError;
-use super::frames;
+use super::job::{Body, ErrorJob};
 use crate::client::attachments;
-use crate::client::batches::Charged;
 use crate::client::hooks::run_hooks;
-use crate::client::mirror::all_dropped;
 use crate::client::route::Client;
 use crate::client::snapshot::ContextSnapshot;
-use crate::client::traces::{Request, Segment, own_dsc};
+use crate::client::traces::{Request, Segment};
 use crate::config::hooks::Hint;
-use crate::context::{Fields, Key, Report, Role, SourceLocation, heap};
+use crate::context::{Fields, Key, Report, Role, SourceLocation};
 use crate::grouping;
 use crate::protocol::{
     Attachment, Category, Envelope, Event, EventId, Exception, Health, Item, Level, Mechanism,
-    Quantities, Reason, TracePosition, Value,
+    Reason, TracePosition,
 };
 use crate::stacktrace::Stack;
 use crate::sys::{lock, random};
-use crate::transport::{Encoded, Job};
 
 pub(crate) struct ErrorPipeline<'a>(pub(crate) &'a Arc<Client>);
-
-/// An error in the send queue.
-struct ErrorJob {
-    client: Arc<Client>,
-    body: Body,
-    segment: Option<Arc<Segment>>,
-    /// How many of its issue the throttle held back before it.
-    held_back: u64,
-    location: SourceLocation,
-    stack: Option<Stack>,
-    backtrace: Option<String>,
-    session_update: Option<Item>,
-}
-
-enum Body {
-    Captured(CapturedError, ContextSnapshot),
-    /// A panic that the hooks have yet to see. Inside the panic hook, one of them that panicked
-    /// would abort the process, and one that took a lock of the panicking code would hang.
-    Unscreened(CapturedError, ContextSnapshot),
-    Event(Box<Event>),
-}
 
 impl ErrorPipeline<'_> {
     /// Returns the event's id, unless it was dropped. `snapshot` and `stack` are taken only if needed.
     pub(crate) fn capture(
         &self,
-        mut error: CapturedError,
+        error: CapturedError,
         hint: &Hint<'_>,
         request: Option<&Request>,
         snapshot: impl FnOnce() -> ContextSnapshot,
         stack: impl FnOnce() -> Stack,
+    ) -> Option<EventId> {
+        self.submit(error, hint, request, snapshot, stack, || {
+            request.inspect(|request| request.note_session(self.0, Health::Errored));
+            self.0.update_session(|session| session.count_error(Health::Errored)) })
+    }
+
+    /// For a panic or a crash, in the background. Inside the panic hook, a user's hook that panicked
+    /// would abort the process, and one that took a lock of the panicking code would hang.
+    pub(crate) fn capture_unhandled(
+        &self,
+        error: CapturedError,
+        snapshot: ContextSnapshot,
+        stack: Stack,
+        count_in_session: impl FnOnce() -> Option<Item>,
+    ) -> Option<EventId> {
+        let hint = Hint { route: &self.0.name, error: None, metadata: None };
+        self.submit(error, &hint, None, || snapshot, || stack, count_in_session)
+    }
+
+    /// `count_in_session` returns the session's update, if one is due.
+    fn submit(
+        &self,
+        mut error: CapturedError, hint: &Hint<'_>, request: Option<&Request>,
+        snapshot: impl FnOnce() -> ContextSnapshot,
+        stack: impl FnOnce() -> Stack,
+        count_in_session: impl FnOnce() -> Option<Item>,
     ) -> Option<EventId> {
         let (client, mut segment, mut session_update) = (self.0, None, None);
         if error.id == EventId::NIL {
@@ -67,16 +69,8 @@ impl ErrorPipeline<'_> {
         let files: Vec<_> = files.collect();
         let (id, location, backtrace) =
             (error.id, error.location.clone(), error.report.backtrace.take());
-        let health =
-            if error.mechanism == Mechanism::Panic { Health::Crashed } else { Health::Errored };
-        let count_in_session = || {
-            request.inspect(|request| request.note_session(client, health));
-            session_update = client.update_session(|session| {
-                session.errors += 1;
-                session.has_crashed = health == Health::Crashed;
-                session.errors == 1 || session.has_crashed
-            });
-        };
+        let (recall, crash) = (error.recall.take(), error.crash.take());
+        let count_in_session = || session_update = count_in_session();
         let snapshot = |fields: &Fields| {
             let mut snapshot = snapshot().with_own_user(fields);
             snapshot.attachments.extend(files);
@@ -86,12 +80,8 @@ impl ErrorPipeline<'_> {
         match self.screen(error, hint, snapshot, count_in_session) {
             Ok((mut body, held_back)) => {
                 self.fit_attachments(&mut body);
-                match (&segment, request) {
-                    (Some(segment), _) => segment.note_error(client),
-                    (None, Some(request)) => request.keep().fail(client.group),
-                    (None, None) => {}
-                }
-                let stack = client.settings.attach_stacktrace.then(stack);
+                self.note_failure(segment.as_deref(), request);
+let stack = client.settings.attach_stacktrace.then(stack);
                 let job = ErrorJob {
                     client: client.clone(),
                     body,
@@ -101,6 +91,8 @@ impl ErrorPipeline<'_> {
                     stack,
                     backtrace,
                     session_update,
+                    recall,
+                    crash,
                 };
                 client.destination.submit(Box::new(job));
                 Some(id)
@@ -115,7 +107,14 @@ impl ErrorPipeline<'_> {
         }
     }
 
-    /// Applies the filters, hooks and limits. Also gives how many the throttle held back before.
+    /// Tells the trace around an error that it has failed, which may have it kept.
+pub(crate) fn note_failure(&self, segment: Option<&Segment>, request: Option<&Request>) {
+match (segment, request) {
+(Some(segment), _) => segment.note_error(self.0),
+(None, Some(request)) => request.keep().fail(self.0.group),
+(None, None) => {} } }
+
+/// Applies the filters, hooks and limits. Also gives how many the throttle held back before.
     fn screen(
         &self,
         error: CapturedError,
@@ -132,20 +131,16 @@ impl ErrorPipeline<'_> {
                 count_in_session();
             }
         };
-        if !has_hooks || error.mechanism == Mechanism::Panic {
+        if !has_hooks {
             self.check_ignored(error.message(), &error.report.exceptions)?;
             count_in_session(error.level, &error.report.exceptions);
-            if has_hooks {
-                let snapshot = snapshot(&error.fields);
-                return Ok((Body::Unscreened(error, snapshot), 0));
-            }
             self.check_sampled(settings.sample_rate)?;
             let held_back = self.check_quotas(|| error.issue())?;
             let snapshot = snapshot(&error.fields);
-            return Ok((Body::Captured(error, snapshot), held_back));
+            return Ok((Body::Captured(Box::new((error, snapshot))), held_back));
         }
         // A session counts what the hooks keep, sampled or not, and a sampler needs the event.
-        let samples_early = !settings.auto_session_tracking && hooks.error_sampler.is_none();
+        let samples_early = !self.0.counts_sessions() && hooks.error_sampler.is_none();
         if samples_early {
             self.check_sampled(settings.sample_rate)?;
         }
@@ -159,24 +154,12 @@ impl ErrorPipeline<'_> {
         Ok((Body::Event(Box::new(event)), held_back))
     }
 
-    /// What [`Self::screen`] left undone for a panic.
-    fn screen_later(&self, event: Event) -> Result<(Event, u64), Reason> {
-        let hint = Hint { route: &self.0.name, error: None, metadata: None };
-        let mut event = self.run_error_hooks(event, &hint)?;
-        self.sample_event(&event, &hint)?;
-        let held_back = self.check_quotas(|| grouping::issue_of(&event))?;
-        event.attachments = attachments::sendable(self.0, event.attachments);
-        Ok((event, held_back))
-    }
-
     /// Attachments must not cost their error its place in the queue. So each mirror checks again for
     /// itself, and so does the encoder.
     fn fit_attachments(&self, body: &mut Body) {
         let (destination, size) = (&self.0.destination, body.size());
         let files = match body {
-            Body::Captured(_, snapshot) | Body::Unscreened(_, snapshot) => {
-                &mut snapshot.attachments
-            }
+            Body::Captured(captured) => &mut captured.1.attachments,
             Body::Event(event) => &mut event.attachments,
         };
         *files = attachments::sendable(self.0, std::mem::take(files));
@@ -261,80 +244,5 @@ impl ErrorPipeline<'_> {
             event_id: Some(event.id()),
             ..Item::single("event", Category::Error, &payload).into()
         }
-    }
-}
-
-impl Body {
-    fn attachments(&self) -> &[Attachment] {
-        match self {
-            Self::Captured(_, snapshot) | Self::Unscreened(_, snapshot) => &snapshot.attachments,
-            Self::Event(event) => &event.attachments,
-        }
-    }
-
-    /// The bytes that it holds, but for attachments.
-    fn size(&self) -> usize {
-        match self {
-            Self::Captured(error, snapshot) | Self::Unscreened(error, snapshot) => {
-                let own = error.size() + snapshot.span_fields.size();
-                own + snapshot.breadcrumbs.size() + snapshot.shared_size(&mut Charged::default())
-            }
-            Self::Event(event) => heap::of_event(event),
-        }
-    }
-}
-
-impl Job for ErrorJob {
-    fn quantities(&self) -> Quantities {
-        let files =
-            self.body.attachments().iter().map(|file| (Category::Attachment, file.quantity()));
-        let update = self.session_update.as_ref().map(|_| (Category::Session, 1));
-        [(Category::Error, 1)].into_iter().chain(files).chain(update).collect()
-    }
-
-    fn size(&self) -> usize {
-        let files: usize = self.body.attachments().iter().map(|file| file.bytes.len()).sum();
-        let stacks = self.stack.as_ref().map_or(0, Stack::size)
-            + self.backtrace.as_ref().map_or(0, String::len);
-        size_of::<Self>() + self.body.size() + files + stacks
-    }
-
-    fn encode(self: Box<Self>) -> Encoded {
-        let (quantities, client) = (self.quantities(), &self.client);
-        let screened = match self.body {
-            Body::Captured(error, snapshot) => {
-                Ok((error.into_event(client, snapshot), self.held_back))
-            }
-            Body::Unscreened(error, snapshot) => {
-                ErrorPipeline(client).screen_later(error.into_event(client, snapshot))
-            }
-            Body::Event(event) => Ok((*event, self.held_back)),
-        };
-        let (mut event, held_back) = match screened {
-            Ok(screened) => screened,
-            Err(reason) => {
-                let envelope = self.session_update.map(Envelope::from);
-                return Encoded { envelope, dropped: vec![(reason, Category::Error, 1)] };
-            }
-        };
-        if held_back > 0 {
-            let throttle = Value::from_iter([("held_back", held_back)]);
-            event.common.contexts.insert("throttle".into(), throttle);
-        }
-        if let Some(stack) = &self.stack {
-            frames::attach(&mut event, client, stack, self.backtrace.as_deref(), &self.location);
-        }
-        client.scrubber.event(&mut event);
-        event.fingerprint = grouping::fingerprint_of(&event);
-        let Some(payload) = event.fit_and_write(client.settings.normalize_depth) else {
-            return all_dropped(Reason::Invalid, quantities);
-        };
-        let mut items = vec![Item::single("event", Category::Error, &payload)];
-        items.extend(event.attachments.iter().map(Attachment::to_item).chain(self.session_update));
-        let dsc = self
-            .segment
-            .map_or_else(|| own_dsc(client, event.position.trace_id), |it| it.dsc_for(client));
-        let envelope = Envelope { event_id: Some(event.id()), trace: Some(dsc.to_json()), items };
-        Encoded { envelope: Some(envelope), dropped: Vec::new() }
     }
 }

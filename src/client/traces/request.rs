@@ -11,6 +11,7 @@ use super::keep::Keep;
 use super::parent::TraceParent;
 use super::sampling::new_sample_rand;
 use crate::client::buffers::{Buffers, HeldTransaction};
+use crate::client::request_sessions::RequestSessions;
 use crate::client::route::Client;
 use crate::config::options::SessionMode;
 use crate::context::{ContextStore, Fields, IsolationGroup, Report};
@@ -47,9 +48,7 @@ pub(crate) struct Request {
 
 #[derive(Default)]
 struct Notes {
-    /// The projects that count this request as a session, and how it has gone for each.
-    sessions: Vec<(Arc<Client>, Health)>,
-    started: Option<Timestamp>,
+    sessions: Option<Arc<RequestSessions>>,
     passing: Vec<PassingError>,
     /// The transactions that wait for its end.
     held: Vec<(Arc<Buffers>, SpanId)>,
@@ -154,19 +153,13 @@ impl Request {
     /// Notes that `client`'s project took part, and that it went at best as well as `health`.
     #[inline]
     pub(crate) fn note_session(&self, client: &Arc<Client>, health: Health) {
-        if client.session_release(SessionMode::Request).is_none() {
-            return;
+        if client.session_release(SessionMode::Request).is_some() {
+            self.sessions().note(client, health);
         }
-        let mut notes = self.notes();
-        notes.started.get_or_insert_with(Timestamp::now);
-        let is_same = |other: &Client| {
-            other.destination.is_same(&client.destination)
-                && other.settings.release == client.settings.release
-        };
-        match notes.sessions.iter_mut().find(|(other, _)| is_same(other)) {
-            Some((_, so_far)) => *so_far = health.max(*so_far),
-            None => notes.sessions.push((client.clone(), health)),
-        }
+    }
+
+    pub(crate) fn sessions(&self) -> Arc<RequestSessions> {
+        self.notes().sessions.get_or_insert_default().clone()
     }
 
     /// Notes an error that was raised in `span`, and tells whether the project already has it from
@@ -205,13 +198,6 @@ impl Request {
         if self.has_notes.load(Ordering::Relaxed) {
             let notes = std::mem::take(&mut *lock(&self.notes));
             notes.held.iter().for_each(|(buffers, root_id)| buffers.held.release(root_id));
-            for (client, health) in notes.sessions {
-                if let Some((release, started)) =
-                    client.session_release(SessionMode::Request).zip(notes.started)
-                {
-                    client.buffers.sessions.count_request(&release, started, health);
-                }
-            }
         }
         self.store.clear();
     }

@@ -208,8 +208,15 @@ macro_rules! router_options { ($declare:ident) => { $declare! {
     RouterSettings {
         /// Sets how long the program may wait at exit for what is still unsent.
         shutdown_timeout(duration): Duration = "2s" => from units::duration;
-        /// Sets whether returning from `main` or `process::exit` flushes by itself, on Unix.
+        /// Sets whether returning from `main` or `process::exit` flushes by itself. On Windows,
+        /// `process::exit` never does.
         flush_on_exit(bool): bool = "true" => from read::boolean;
+        /// Sets whether SIGTERM and SIGINT flush before the process dies by them, on Unix. A signal that
+        /// the program handles itself is left to it.
+        flush_on_signal(bool): bool = "false" => from read::boolean;
+        /// Sets whether SIGSEGV, SIGBUS, SIGILL, SIGFPE and SIGABRT are reported, on Linux. That includes a
+        /// stack overflow and a failed allocation.
+        capture_crashes(bool): bool = "false" => from read::boolean;
         /// Names further crates or modules that are middleware. An error that they log goes to the
         /// route of the request's handler, as those of tower-http and tracing-actix-web do. Every
         /// call and source adds to the list.

@@ -14,8 +14,10 @@ use crate::config::text;
 
 /// A router acts on these as soon as it is built. The command must not count as a session of the
 /// service, profile itself, or send what the service has spooled.
-const OPTIONS_WITH_EFFECTS: [&str; 5] = [
+const OPTIONS_WITH_EFFECTS: [&str; 7] = [
     "auto_session_tracking",
+    "capture_crashes",
+    "flush_on_signal",
     "profile_launch",
     "profile_session_sample_rate",
     "profiles_sample_rate",

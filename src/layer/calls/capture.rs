@@ -39,7 +39,7 @@ impl Caller<'_> {
         })
     }
 
-    fn capture(
+    pub(super) fn capture(
         &self,
         error: Option<&(dyn Error + 'static)>,
         describe: impl Fn(SourceLocation) -> CapturedError,

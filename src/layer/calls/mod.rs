@@ -7,7 +7,9 @@
 #[cfg(feature = "sentry-bridge")]
 pub(crate) mod bridge;
 pub(crate) mod capture;
+pub(crate) mod ending;
+pub(crate) mod fatal;
 pub(crate) mod headers;
 pub(crate) mod http_span;
-pub(crate) mod panic;
+pub(crate) mod panics;
 pub(crate) mod scope;

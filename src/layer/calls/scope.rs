@@ -120,9 +120,14 @@ pub fn add_attachment(attachment: Attachment) {
 
 /// The id of the last error that the current request sent, to show to a user or to attach their
 /// feedback to. An isolated route and the other routes do not learn of each other's errors.
+///
+/// A panic has no id until it has a route, so just after one this waits, for at most `shutdown_timeout`.
 #[track_caller]
 pub fn last_event_id() -> Option<EventId> {
     for_caller(|context, caller| {
+        if context.with_scope(|store| store.with(caller.group, |own| own.pending_panics > 0)) {
+            context.router.wait_for_panics();
+        }
         context.with_scope(|store| store.with(caller.group, |own| own.last_event))
     })
 }

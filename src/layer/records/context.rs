@@ -13,6 +13,7 @@ use crate::client::traces::{Request, Segment};
 use crate::config::hooks::Hint;
 use crate::context::{BreadcrumbBuffer, ContextStore, Fields, IsolationGroup, Role, Roles};
 use crate::layer::state::layer_state::LayerState;
+use crate::layer::state::logged_panic::LoggedError;
 use crate::layer::state::open_span::{Depth, OpenSpan, SpanKind};
 use crate::layer::state::request_history::{ErrorKind, SentError};
 use crate::layer::state::route_ref::{RouteRef, RoutingView};
@@ -65,6 +66,10 @@ impl<'a> RecordContext<'a> {
     #[inline]
     pub(crate) fn route_ref(&self, index: usize) -> RouteRef {
         RouteRef { view: self.view.clone(), index }
+    }
+
+    pub(crate) fn shared_routing(&self) -> Arc<Routing> {
+        self.view.0.clone()
     }
 
     /// The spans around the record, innermost first.
@@ -302,9 +307,18 @@ impl<'a> RecordContext<'a> {
     ) -> Option<EventId> {
         #[cfg(feature = "sentry-bridge")]
         let error = super::hub::apply_scope(self.router, client, error)?;
+        self.router.background().retry();
+        let in_panic = LoggedError::of(&error).filter(|_| client.settings.capture_panics);
+        if in_panic.as_ref().is_some_and(LoggedError::repeats_panic) {
+            client.count_suppressed();
+            return None;
+        }
+        let recall = in_panic.as_ref().map(|logged| logged.recall.clone());
+        let error = CapturedError { recall, ..error };
         let snapshot = || self.error_snapshot(client);
         let id = ErrorPipeline(client).capture(error, hint, self.request(), snapshot, stack)?;
-        self.with_scope(|store| store.with(client.group, |own| own.last_event = Some(id)));
+        in_panic.into_iter().for_each(LoggedError::remember);
+        self.with_scope(|store| store.with(client.group, |own| own.note_error(id)));
         Some(id)
     }
 

@@ -154,15 +154,22 @@ pub(crate) fn tell_profiler<S: Subscriber + for<'a> LookupSpan<'a>>(
 pub(crate) fn on_close(layer: &Arc<LayerState>, id: &Id) {
     if let Some(span) = layer.spans.get().remove(id) {
         thread_cache::guarded(|| {
-            let buffer = close(layer, &span);
+            let buffer = close(layer, &span, false);
             thread_cache::retire(layer, id, span, buffer);
         });
     }
 }
 
+/// Ends a span that is still open at shutdown. When `tracing` closes it later, nothing happens.
+pub(crate) fn abort(layer: &LayerState, span: &Arc<OpenSpan>) {
+    if layer.spans.get().take(span) {
+        thread_cache::guarded(|| drop(close(layer, span, true)));
+    }
+}
+
 /// Gives back the buffer of its fields, if it took that and is done with it.
 #[inline]
-fn close(layer: &LayerState, span: &OpenSpan) -> Option<Fields> {
+fn close(layer: &LayerState, span: &OpenSpan, is_aborted: bool) -> Option<Fields> {
     let (SpanData { fields, links, monitor, history }, left_at, has_failed) = span.close();
     // A framework may record a failed status and log nothing.
     if let Some(handlers) = history.and_then(|history| history.handler?.segment)
@@ -171,7 +178,9 @@ fn close(layer: &LayerState, span: &OpenSpan) -> Option<Fields> {
     {
         handlers.fail(status.span_status());
     }
-    let status = if has_failed { SpanStatus::InternalError } else { SpanStatus::Ok };
+    let (unfailed, left_at) =
+        if is_aborted { (SpanStatus::Aborted, None) } else { (SpanStatus::Ok, left_at) };
+    let status = if has_failed { SpanStatus::InternalError } else { unfailed };
     let data = SpanData { fields, links, monitor, history: None };
     let buffer = span
         .segment

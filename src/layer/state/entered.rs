@@ -78,3 +78,15 @@ pub(crate) fn current(layer: u32, ask_registry: impl FnOnce() -> Option<Id>) -> 
     });
     known.map_or_else(ask_registry, |id| id.map(Id::from_non_zero_u64))
 }
+
+/// Each span as its layer and its id, then zeros. It is safe in a signal handler.
+#[cfg(has_crash_handler)]
+pub(crate) fn innermost_first() -> [(u32, u64); DEPTH] {
+    let mut spans = [(0, 0); DEPTH];
+    ENTERED.with(|entered| {
+        let Ok(entered) = entered.try_borrow() else { return };
+        let entries = entered.entries[..entered.len].iter().rev().filter(|entry| !entry.is_repeat);
+        spans.iter_mut().zip(entries).for_each(|(span, entry)| *span = (entry.layer, entry.id));
+    });
+    spans
+}

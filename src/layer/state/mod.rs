@@ -12,6 +12,7 @@ pub(crate) mod callsite;
 pub(crate) mod entered;
 pub(crate) mod last_failure;
 pub(crate) mod layer_state;
+pub(crate) mod logged_panic;
 pub(crate) mod open_span;
 pub(crate) mod otel_ids;
 pub(crate) mod prefilled;

@@ -43,6 +43,20 @@ impl OpenSpans {
         lock(self.shard(id)).get(&id.into_u64()).cloned()
     }
 
+    pub(crate) fn all(&self) -> Vec<Arc<OpenSpan>> {
+        self.0
+            .iter()
+            .flat_map(|shard| lock(&shard.0).values().cloned().collect::<Vec<_>>())
+            .collect()
+    }
+
+    /// Removes this very span, and not a later one with its id. Returns whether it was there.
+    pub(crate) fn take(&self, span: &Arc<OpenSpan>) -> bool {
+        let mut shard = lock(self.shard(&Id::from_u64(span.id)));
+        shard.get(&span.id).is_some_and(|it| Arc::ptr_eq(it, span))
+            && shard.remove(&span.id).is_some()
+    }
+
     #[inline]
     pub(crate) fn remove(&self, id: &Id) -> Option<Arc<OpenSpan>> {
         lock(self.shard(id)).remove(&id.into_u64())

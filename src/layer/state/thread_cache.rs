@@ -72,6 +72,9 @@ fn position(locals: &[ThreadCache], layer: &Arc<LayerState>) -> Option<usize> {
 
 #[cold]
 fn refresh(locals: &mut Vec<ThreadCache>, layer: &Arc<LayerState>) -> usize {
+    // A forked child has lost the thread that answers signals.
+    #[cfg(unix)]
+    crate::sys::signals::watcher::restart();
     locals.retain(|cache| {
         cache.layer.strong_count() > 0 && cache.layer.as_ptr() != Arc::as_ptr(layer)
     });

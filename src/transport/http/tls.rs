@@ -10,7 +10,7 @@ use rustls::pki_types::pem::PemObject;
 use ureq::tls::Certificate;
 use webpki_root_certs::TLS_SERVER_ROOT_CERTS;
 
-use crate::transport::descriptors::is_out_of_descriptors;
+use crate::sys::descriptors::is_out_of_descriptors;
 
 /// The certificates of `ca_certs`.
 #[derive(Clone, PartialEq)]

@@ -26,7 +26,7 @@ pub(super) fn write_new(folder: &Path, name: &str, bytes: &[u8]) -> io::Result<(
 
 /// Creates the folder if need be, and makes sure that no other user can read or add files.
 #[cfg(unix)]
-pub(super) fn make_private_folder(folder: &Path) -> io::Result<()> {
+pub(crate) fn make_private_folder(folder: &Path) -> io::Result<()> {
     use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 
     fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
@@ -42,17 +42,17 @@ pub(super) fn make_private_folder(folder: &Path) -> io::Result<()> {
 }
 
 #[cfg(not(unix))]
-pub(super) fn make_private_folder(folder: &Path) -> io::Result<()> {
+pub(crate) fn make_private_folder(folder: &Path) -> io::Result<()> {
     fs::create_dir_all(folder)
 }
 
 /// An open file that nobody else, in any process, can have at the same time.
-pub(in crate::transport) struct LockedFile(pub(super) File);
+pub(crate) struct LockedFile(pub(crate) File);
 
 impl LockedFile {
     /// Fails with `WouldBlock` if another has the file, and `NotFound` if it is done with it.
     #[cfg(unix)]
-    pub(super) fn open(path: &Path) -> io::Result<Self> {
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
         // Over NFS, only a file that is open for writing can be locked.
         let writable = OpenOptions::new().read(true).write(true).open(path);
         let file = Self(writable.or_else(|_| File::open(path))?);
@@ -72,7 +72,7 @@ impl LockedFile {
     }
 
     #[cfg(not(unix))]
-    pub(super) fn open(path: &Path) -> io::Result<Self> {
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
         const SHARING_VIOLATION: i32 = 32;
         let mut options = OpenOptions::new();
         #[cfg(windows)]

@@ -10,7 +10,7 @@
 //! Start with `Spool` below. `index.rs` is what this process knows of the folder, `format.rs` is a
 //! file's contents, `writer.rs` marks our files as in use, and `files.rs` has the system calls.
 
-mod files;
+pub(super) mod files;
 pub(super) mod format;
 mod index;
 mod writer;
@@ -28,7 +28,6 @@ use self::format::MAX_ENVELOPE_BYTES;
 use self::index::{Index, size_on_disk};
 use self::writer::Writer;
 use super::compressed::{CompressedEnvelope, EnvelopeCompressor, SpoolStatus};
-use super::descriptors::is_out_of_descriptors;
 use super::job::Priority::{self, Bulk, Urgent};
 use super::outcomes::OutcomeCounts;
 use super::queue::LONGEST_WAIT;
@@ -38,6 +37,7 @@ use crate::config::dsn::Dsn;
 use crate::protocol::outcome::{Quantities, Reason};
 use crate::protocol::time::Timestamp;
 use crate::sys::Guard;
+use crate::sys::descriptors::is_out_of_descriptors;
 use crate::sys::diagnostics::WarnOnce;
 use crate::sys::fork::PerProcess;
 use crate::sys::{lock, stable_hash};

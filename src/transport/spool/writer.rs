@@ -5,8 +5,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::files::{LockedFile, UNFINISHED, create_private};
+use crate::sys::descriptors::is_out_of_descriptors;
 use crate::sys::random;
-use crate::transport::descriptors::is_out_of_descriptors;
 
 const LOCK_EXTENSION: &str = ".lock";
 

@@ -19,6 +19,13 @@ fn main() {
         Some("panic-in-span") => {
             info_span!(target: "search", "find").in_scope(|| panic!("no index"))
         }
+        Some("overflow") => _ = black_box(recurse(0)),
+        Some("allocation") => _ = black_box(Vec::<u8>::with_capacity(1 << 62)),
+        Some("wait") => {
+            error!("last words");
+            println!("ready");
+            std::thread::sleep(std::time::Duration::from_secs(120));
+        }
         Some("one-helper") => {
             ["the cache is cold", "the queue is full"].into_iter().for_each(report)
         }
@@ -35,4 +42,8 @@ fn main() {
 
 fn report(cause: &str) {
     error!(error = %cause, "request failed");
+}
+
+fn recurse(depth: u64) -> u64 {
+    if black_box(true) { black_box(recurse(black_box([depth; 32])[1] + 1)) } else { 0 }
 }

@@ -12,6 +12,9 @@ use crate::router::routing::Routing;
 use crate::stacktrace::{self, Stack};
 use crate::sys::lock;
 
+/// The most bytes that calls hold while they wait for their route. Panics may hold as much again.
+const MAX_BYTES: usize = 8 << 20;
+
 /// Whose a call is, as far as its own thread can tell.
 pub(super) enum Owner {
     Known(Option<usize>),
@@ -102,9 +105,9 @@ impl Owner {
             send(client, Call { snapshot, request, stack: Some(stack) });
             Some(())
         };
-        if !context.router.stack_queue().push(size, || _ = decide()) {
-            likeliest.destination.count_dropped(Reason::QueueOverflow, category, 1);
-        }
+        let background = context.router.background();
+if background.is_idle() || background.bytes() + size <= MAX_BYTES { background.submit(size, || _ = decide()); } else {
+likeliest.destination.count_dropped(Reason::QueueOverflow, category, 1); }
     }
 }
 

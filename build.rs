@@ -1,5 +1,5 @@
-//! Records the compiler's version, which events report as their runtime, and whether this build has
-//! a sampler and a crash handler.
+//! Records the compiler's version, which events report as their runtime, and names the kinds of
+//! platform that the code tells apart.
 
 use std::process::Command;
 
@@ -17,6 +17,15 @@ fn main() {
     }
     if is_known && !variable("CARGO_FEATURE_PROFILING").is_empty() {
         println!("cargo::rustc-cfg=has_sampler");
+    }
+    println!("cargo::rustc-check-cfg=cfg(has_symbol_table, is_bare_wasm)");
+    let (os, toolchain) = (variable("CARGO_CFG_TARGET_OS"), variable("CARGO_CFG_TARGET_ENV"));
+    if os == "linux" || os == "windows" && toolchain == "gnu" {
+        println!("cargo::rustc-cfg=has_symbol_table");
+    }
+    // There the standard library panics when it is asked the time.
+    if os == "unknown" && variable("CARGO_CFG_TARGET_FAMILY") == "wasm" {
+        println!("cargo::rustc-cfg=is_bare_wasm");
     }
 
     let output =

@@ -54,7 +54,9 @@ impl Plan {
             let cause = "only a route has this; put it under `[routes.NAME]` or `[fallback]`";
             return Err(assignment.error(cause));
         }
-        let settings = shared.apply_to(RouterSettings::default())?;
+        let mut settings = shared.apply_to(RouterSettings::default())?;
+        // Bare WebAssembly has no sockets or clock, so there the configuration is only checked.
+        settings.spotlight.take_if(|_| cfg!(is_bare_wasm));
         let defaults = Defaults::new(&shared, hooks)?;
 
         routes.sort_by_key(|(name, _)| name == FALLBACK);
@@ -65,7 +67,7 @@ impl Plan {
             .collect::<Result<_, _>>()?;
         check_claims(&resolved)?;
         check_delivery(&resolved, &routes)?;
-        if !is_enabled {
+        if !is_enabled || cfg!(is_bare_wasm) {
             // With no destination there is nothing that a consent switch could turn on again, and
             // no spool is opened. `enabled` stops the spans that are open during a reload.
             for route in &mut resolved {

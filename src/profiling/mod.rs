@@ -7,10 +7,12 @@
 //! Nothing here knows of spans or routes: a sample carries the tag that its thread last published.
 
 mod claim;
+mod described;
 mod ring;
 mod sample;
 mod sampler;
 mod signal;
+mod stack;
 mod threads;
 mod timer;
 mod unwind;

@@ -11,13 +11,16 @@ use once_cell::race::OnceBox;
 
 use super::sample::{Listener, Sample};
 use super::signal::{self, Workspace};
+use super::stack;
 use super::threads::{self, threads};
-use super::unwind::{self, Tables};
+use super::timer::Timer;
+use super::unwind::Tables;
 use crate::protocol::Timestamp;
 use crate::protocol::profile::SAMPLE_PERIOD;
 use crate::stacktrace::loader;
 use crate::sys::diagnostics::WarnOnce;
 use crate::sys::fork::PerProcess;
+use crate::sys::host::thread_id;
 use crate::sys::{lock, thread};
 
 /// How often samples are delivered, and new threads and libraries noticed.
@@ -161,12 +164,19 @@ fn keep_timers_running() {
     if threads().signal().is_some_and(signal::is_ours) {
         return;
     }
-    if !unwind::can_check_memory() {
+    if !stack::can_check_memory() {
         return cannot_sample("this kernel or emulator cannot tell which memory is readable");
     }
     let signal = signal::claim();
     if signal.is_none() {
         cannot_sample("the program handles or blocks every real-time signal; leave one free");
+    }
+    // For another thread a refusal may only mean that it has ended, so the trial is on this one.
+    if let Some(Err(error)) = signal.map(|signal| Timer::start(thread_id(), signal, usize::MAX)) {
+        return cannot_sample(format_args!(
+            "this kernel or emulator gives it no timer on a thread's CPU clock: {error}; \
+             check `ulimit -i` and any system call filter"
+        ));
     }
     let alive = threads::alive();
     let mut threads = threads();

@@ -13,13 +13,9 @@ use framehop::{
     Unwinder, UnwinderNative,
 };
 
+use super::described::Described;
+use super::stack::Stack;
 use crate::stacktrace::loader;
-
-/// No larger than any system's pages.
-const PAGE: u64 = 4096;
-
-/// How far above the stack pointer a walk may read.
-const MAX_STACK_BYTES: u64 = 8 << 20;
 
 type Bytes = Cow<'static, [u8]>;
 pub(super) type Cache = CacheNative<MustNotAllocateDuringUnwind>;
@@ -31,11 +27,20 @@ struct Identity {
     build_id: Option<Vec<u8>>,
 }
 
+#[derive(Clone)]
+struct Loaded {
+    identity: Identity,
+    module: Module<Bytes>,
+    /// `None` if its tables cannot be read at all.
+    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+    described: Option<Described>,
+}
+
 /// The unwind tables of everything that was loaded at one moment.
 #[derive(Default)]
 pub(super) struct Tables {
     unwinder: UnwinderNative<Bytes, MustNotAllocateDuringUnwind>,
-    modules: Vec<(Identity, Module<Bytes>)>,
+    modules: Vec<Loaded>,
 }
 
 impl Tables {
@@ -50,17 +55,19 @@ impl Tables {
                 name: library.name().to_owned(),
                 build_id: library.id().as_ref().map(SharedLibraryId::as_bytes).map(Vec::from),
             };
-            let known = self.modules.iter().find(|(known, _)| *known == identity);
-            let module = known.map(|(_, module)| module.clone()).unwrap_or_else(|| {
+            let known = self.modules.iter().find(|known| known.identity == identity);
+            let loaded = known.cloned().unwrap_or_else(|| {
                 let sections = sections(library, is_executable).unwrap_or_default();
-                let addresses = identity.addresses.clone();
-                Module::new(String::new(), addresses, start, sections)
+                let described = described(&sections);
+                let module =
+                    Module::new(String::new(), identity.addresses.clone(), start, sections);
+                Loaded { identity, module, described }
             });
             is_executable = false;
-            tables.unwinder.add_module(module.clone());
-            tables.modules.push((identity, module));
+            tables.unwinder.add_module(loaded.module.clone());
+            tables.modules.push(loaded);
         });
-        tables.modules.sort_by_key(|(identity, _)| identity.addresses.start);
+        tables.modules.sort_by_key(|loaded| loaded.identity.addresses.start);
         tables
     }
 
@@ -74,11 +81,30 @@ impl Tables {
     ) -> usize {
         let (instruction, registers) = registers(context);
         let mut stack = Stack::above(registers.sp());
+        #[cfg(target_arch = "x86_64")]
+        if self.is_described(instruction) == Some(false)
+            && let [first, callers @ ..] = out
+            && let Some(depth) = self.find_callers(registers, &mut stack, cache, callers)
+        {
+            *first = instruction as usize;
+            return 1 + depth;
+        }
+        self.follow(instruction, registers, &mut stack, cache, out)
+    }
+
+    fn follow(
+        &self,
+        instruction: u64,
+        registers: UnwindRegsNative,
+        stack: &mut Stack,
+        cache: &mut Cache,
+        out: &mut [usize],
+    ) -> usize {
         let mut read = |address| stack.read(address).ok_or(());
         let mut frames = self.unwinder.iter_frames(instruction, registers, cache, &mut read);
         let mut depth = 0;
         while let (Some(place), Ok(Some(frame))) = (out.get_mut(depth), frames.next()) {
-            if frame.is_return_address() && !self.covers(frame.address()) {
+            if frame.is_return_address() && self.holder(frame.address()).is_none() {
                 break;
             }
             *place = frame.address() as usize;
@@ -87,10 +113,94 @@ impl Tables {
         depth
     }
 
-    fn covers(&self, address: u64) -> bool {
-        let after = self.modules.partition_point(|(known, _)| known.addresses.start <= address);
-        self.modules[..after].last().is_some_and(|(known, _)| known.addresses.contains(&address))
+    /// For code that has no tables: searches the stack for the word that returns into code that
+    /// has them. Calls that are over have left such words too, but a walk from one of those soon
+    /// fails, so the one that leads furthest up the stack wins.
+    #[cfg(target_arch = "x86_64")]
+    fn find_callers(
+        &self,
+        registers: UnwindRegsNative,
+        stack: &mut Stack,
+        cache: &mut Cache,
+        out: &mut [usize],
+    ) -> Option<usize> {
+        // musl's `printf` needs about 8 KiB.
+        const MAX_SEARCHED_BYTES: u64 = 16 * 1024;
+        const MAX_STEPS: usize = 2048;
+        // Below any Rust function lie at least two frames of the runtime's.
+        const MIN_CALLERS: usize = 2;
+
+        let (mut slot, mut steps, mut best) = (registers.sp(), 0, None);
+        let end = slot.checked_add(MAX_SEARCHED_BYTES)?;
+        while let Some(word) = (slot < end).then(|| stack.read(slot)).flatten() {
+            let (call, above) = (word.wrapping_sub(1), slot + 8);
+            slot = above;
+            if self.is_described(call) != Some(true) {
+                continue;
+            }
+            // The caller's frame pointer is in its register, or among the six that a callee saves.
+            let saved = [2, 3, 4, 5, 6, 7].map(|words| stack.read(above.wrapping_sub(8 * words)));
+            let is_on_stack = |it: &u64| it.wrapping_sub(above) < super::stack::MAX_STACK_BYTES;
+            let saved = saved.into_iter().flatten().filter(is_on_stack);
+            for frame_pointer in std::iter::once(registers.bp()).chain(saved) {
+                let start = UnwindRegsNative::new(call, above, frame_pointer);
+                let (callers, top) = self.reach(start, out.len(), stack, cache);
+                if top > slot && callers >= MIN_CALLERS {
+                    (slot, best) = (top, Some(start));
+                }
+                steps += 1 + callers;
+                if callers == out.len() {
+                    slot = end.max(slot);
+                    break;
+                } else if steps > MAX_STEPS {
+                    return None;
+                }
+            }
+        }
+        let start = best?;
+        let depth = self.follow(start.ip(), start, stack, cache, out);
+        *out.first_mut()? += 1;
+        Some(depth)
     }
+
+    /// How many callers with tables a walk finds, and the stack pointer of the last.
+    #[cfg(target_arch = "x86_64")]
+    fn reach(
+        &self,
+        mut registers: UnwindRegsNative,
+        max_callers: usize,
+        stack: &mut Stack,
+        cache: &mut Cache,
+    ) -> (usize, u64) {
+        let mut read = |address| stack.read(address).ok_or(());
+        let (mut call, mut callers, mut top) = (registers.ip(), 0, registers.sp());
+        while callers < max_callers {
+            let frame = framehop::FrameAddress::from_instruction_pointer(call);
+            let next = self.unwinder.unwind_frame(frame, &mut registers, cache, &mut read);
+            call = next.ok().flatten().unwrap_or(0).wrapping_sub(1);
+            if self.is_described(call) != Some(true) {
+                break;
+            }
+            (callers, top) = (callers + 1, registers.sp());
+        }
+        (callers, top)
+    }
+
+    /// `None` outside any binary, and in one whose tables cannot be read.
+    #[cfg(target_arch = "x86_64")]
+    fn is_described(&self, address: u64) -> Option<bool> {
+        Some(self.holder(address)?.described.as_ref()?.contains(address))
+    }
+
+    fn holder(&self, address: u64) -> Option<&Loaded> {
+        let after = self.modules.partition_point(|it| it.identity.addresses.start <= address);
+        self.modules[..after].last().filter(|it| it.identity.addresses.contains(&address))
+    }
+}
+
+fn described(sections: &ExplicitModuleSectionInfo<Bytes>) -> Option<Described> {
+    let index = (sections.eh_frame_hdr_svma.as_ref()?.start, sections.eh_frame_hdr.as_deref()?);
+    Described::read(index, (sections.eh_frame_svma.as_ref()?.start, sections.eh_frame.as_deref()?))
 }
 
 /// Finds a library's tables in memory. Its addresses are stated as loaded, with no bias.
@@ -146,58 +256,4 @@ fn registers(context: &libc::mcontext_t) -> (u64, UnwindRegsNative) {
     let mask = framehop::aarch64::PtrAuthMask::from_max_known_address((1 << 48) - 1);
     let (fp, lr) = (context.regs[29], context.regs[30]);
     (context.pc, UnwindRegsNative::new_with_ptr_auth_mask(mask, lr, context.sp, fp))
-}
-
-/// The readable memory from a stack pointer up. This needs no knowledge of the thread, and a walk
-/// that has gone wrong stops at the first gap.
-struct Stack {
-    pointer: u64,
-    checked_to: u64,
-}
-
-impl Stack {
-    fn above(pointer: u64) -> Self {
-        Self { pointer, checked_to: pointer - pointer % PAGE }
-    }
-
-    fn read(&mut self, address: u64) -> Option<u64> {
-        if address.checked_sub(self.pointer)? > MAX_STACK_BYTES || !address.is_multiple_of(8) {
-            return None;
-        }
-        while self.checked_to <= address {
-            self.checked_to = is_readable(self.checked_to).then(|| self.checked_to + PAGE)?;
-        }
-        // SAFETY: the word is aligned and its page is readable. It cannot be unmapped meanwhile if
-        // it is on this thread's stack, as every word is that correct tables lead to.
-        Some(unsafe { std::ptr::with_exposed_provenance::<u64>(address as usize).read_volatile() })
-    }
-}
-
-/// Asks for a signal mask to be read from `address` and applied in a way that does not exist. The
-/// kernel reads first, so the error tells whether it could. No sandbox forbids this call.
-fn is_readable(address: u64) -> bool {
-    // SAFETY: the call fails either way, and writes nothing.
-    let result = unsafe { libc::syscall(libc::SYS_rt_sigprocmask, -1_i64, address, 0_u64, 8_u64) };
-    result == -1 && std::io::Error::last_os_error().raw_os_error() == Some(libc::EINVAL)
-}
-
-/// Whether [`is_readable`] can be believed. An emulator may check its arguments in another order.
-pub(super) fn can_check_memory() -> bool {
-    let local = 0_u64;
-    is_readable((&raw const local).expose_provenance() as u64) && !is_readable(8)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_walk_reads_nothing_below_its_stack_or_past_a_gap() {
-        let words = [7_u64, 8];
-        let first = words.as_ptr().expose_provenance() as u64;
-        let mut stack = Stack::above(first + 8);
-        assert_eq!([first, first + 8, first + 9].map(|at| stack.read(at)), [None, Some(8), None]);
-        assert_eq!(Stack::above(PAGE).read(PAGE + 8), None);
-        assert_eq!(Stack::above(0).read(0), None);
-    }
 }

@@ -82,7 +82,7 @@ impl Router {
     /// Returns whether it all arrived. What was dropped on purpose, as by sampling or a hook, does
     /// not count against that. Spans that are still open are not sent.
     pub fn flush(&self, timeout: Duration) -> bool {
-        self.state.registry.flush(timeout)
+        cfg!(is_bare_wasm) || self.state.registry.flush(timeout)
     }
 
     /// What each project has sent, holds and has dropped since the router was built.
@@ -311,6 +311,8 @@ pub struct FlushGuard(Router);
 
 impl Drop for FlushGuard {
     fn drop(&mut self) {
-        self.0.state.shut_down();
+        if !cfg!(is_bare_wasm) {
+            self.0.state.shut_down();
+        }
     }
 }

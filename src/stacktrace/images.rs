@@ -76,7 +76,10 @@ fn describe(library: &TargetSharedLibrary<'_>) -> Option<Binary> {
     } else {
         (first_segment, library.stated_load_addr().0 as u64)
     };
-    let name = library.name().to_string_lossy().into_owned();
+    // This link is what musl calls a static executable, and it would name no file to Sentry.
+    let file = (library.name() == "/proc/self/exe").then(std::env::current_exe);
+    let file = file.and_then(Result::ok).unwrap_or_else(|| library.name().into());
+    let name = file.to_string_lossy().into_owned();
     let image = library.debug_id().and_then(|id| debug_id(&id)).map(|debug_id| Image {
         code_file: if name.is_empty() { "<unknown>".to_owned() } else { name.clone() },
         code_id: library.id().map(|id| id.to_string().replace('-', "").to_lowercase()),

@@ -15,7 +15,7 @@ mod paths;
 #[cfg(has_sampler)]
 pub(crate) mod sampled;
 mod source;
-#[cfg(target_os = "linux")]
+#[cfg(has_symbol_table)]
 mod symbol_table;
 mod symbols;
 mod trim;

@@ -13,7 +13,7 @@ use crate::sys::descriptors::are_descriptors_short;
 use crate::sys::fork::{Delay, PerProcess, epoch};
 use crate::sys::{Guard, lock};
 
-#[cfg(target_os = "linux")]
+#[cfg(has_symbol_table)]
 use super::symbol_table::SymbolTable;
 
 const MAX_CACHED_ADDRESSES: usize = 16_384;
@@ -85,7 +85,7 @@ fn look_up(address: usize, binaries: &Arc<[Binary]>, are_descriptors_short: bool
         let is_libc = holder(binaries).is_some_and(|binary| binary.name.contains("/libc.so"));
         if !is_libc && holder(&reader.binaries) == holder(binaries) {
             frames = read(address);
-            #[cfg(target_os = "linux")]
+            #[cfg(has_symbol_table)]
             reader.qualify(frames.first_mut(), address);
             names::infer_modules(&mut frames, reader.own_sources.as_deref());
         }
@@ -125,7 +125,7 @@ struct Reader {
     /// This crate's `src` folder, as the debug information spells it.
     own_sources: Option<String>,
     /// One for each of `binaries`, read if it is ever needed.
-    #[cfg(target_os = "linux")]
+    #[cfg(has_symbol_table)]
     symbol_tables: Vec<OnceBox<SymbolTable>>,
 }
 
@@ -144,14 +144,14 @@ impl Reader {
             Box::new(Self {
                 binaries: Arc::clone(binaries),
                 own_sources,
-                #[cfg(target_os = "linux")]
+                #[cfg(has_symbol_table)]
                 symbol_tables: binaries.iter().map(|_| OnceBox::new()).collect(),
             })
         })
     }
 
     /// Gives the Rust function that holds `address` its full name, if it has only a bare one.
-    #[cfg(target_os = "linux")]
+    #[cfg(has_symbol_table)]
     fn qualify(&self, frame: Option<&mut Frame>, address: usize) -> Option<()> {
         let frame = frame.filter(|frame| frame.module.is_none())?;
         frame.path.as_ref().filter(|path| path.ends_with(".rs"))?;
@@ -161,7 +161,7 @@ impl Reader {
             .get_or_try_init(|| {
                 let Binary { name, bias, .. } = &self.binaries[index];
                 // This is the running executable even after a deployment has replaced its file.
-                let path = if index == 0 { "/proc/self/exe" } else { name };
+                let path = if index == 0 && cfg!(unix) { "/proc/self/exe" } else { name };
                 match SymbolTable::read(path, *bias) {
                     None if are_descriptors_short() => Err(()),
                     table => Ok(Box::new(table.unwrap_or_default())),

@@ -92,5 +92,8 @@ pub(crate) fn unix_micros() -> u64 {
 
 #[cfg(not(unix))]
 pub(crate) fn unix_micros() -> u64 {
+    if cfg!(is_bare_wasm) {
+        return 0;
+    }
     std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64
 }

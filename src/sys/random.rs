@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::hash::{BuildHasher, RandomState};
 
-use rand::rngs::{SmallRng, SysRng};
+use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::fork::epoch;
@@ -27,9 +27,16 @@ pub(crate) fn fraction() -> f64 {
 }
 
 #[cold]
+#[cfg(not(is_bare_wasm))]
 fn seeded() -> SmallRng {
-    SmallRng::try_from_rng(&mut SysRng).unwrap_or_else(|_| {
+    SmallRng::try_from_rng(&mut rand::rngs::SysRng).unwrap_or_else(|_| {
         let unique = (std::process::id(), std::time::SystemTime::now());
         SmallRng::seed_from_u64(RandomState::new().hash_one(unique))
     })
+}
+
+/// Nothing is sent from there, so the numbers need not differ between runs.
+#[cfg(is_bare_wasm)]
+fn seeded() -> SmallRng {
+    SmallRng::seed_from_u64(RandomState::new().hash_one(()))
 }

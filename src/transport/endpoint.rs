@@ -95,9 +95,11 @@ impl Endpoint {
     /// Says how requests travel.
     pub(super) fn describe(&self) -> String {
         match &self.client {
-            Client::BuiltIn(http) => http.proxy().map_or("sending directly".to_owned(), |proxy| {
-                format!("sending through the proxy {}:{}", proxy.host(), proxy.port())
-            }),
+            Client::BuiltIn(http) => {
+                http.proxy_address().map_or("sending directly".to_owned(), |proxy| {
+                    format!("sending through the proxy {proxy}")
+                })
+            }
             Client::Custom(_) => "sending through the application's transport".to_owned(),
         }
     }

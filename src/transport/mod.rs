@@ -30,6 +30,7 @@ mod endpoint;
 mod exchange;
 mod flush;
 mod gzip;
+#[cfg_attr(is_bare_wasm, path = "no_http.rs")]
 mod http;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]

@@ -11,6 +11,7 @@ mod common;
 mod continuous;
 mod host;
 mod launch;
+mod platforms;
 mod stress;
 mod support;
 mod transactions;

@@ -81,7 +81,11 @@ impl HttpClient {
         Ok(Self { uri, head, forwarding, settings })
     }
 
-    pub(super) fn proxy(&self) -> Option<&Proxy> {
+    pub(super) fn proxy_address(&self) -> Option<String> {
+        self.proxy().map(|proxy| format!("{}:{}", proxy.host(), proxy.port()))
+    }
+
+    fn proxy(&self) -> Option<&Proxy> {
         self.settings.proxy.as_ref()
     }
 

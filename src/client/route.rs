@@ -49,6 +49,7 @@ impl Client {
         scrubber: Arc<Scrubber>,
         switch: Arc<ConsentSwitch>,
     ) -> Self {
+        stacktrace::prepare();
         Self {
             name: plan.name.clone(),
             settings: plan.settings.clone(),

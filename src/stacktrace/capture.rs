@@ -3,6 +3,8 @@
 
 use std::sync::Arc;
 
+use super::unwind;
+
 /// A deeper stack loses its outermost frames.
 pub(super) const MAX_FRAMES: usize = 250;
 
@@ -33,23 +35,43 @@ impl From<&[usize]> for Stack {
 /// needs no names and so works in a stripped binary.
 #[inline(never)]
 pub(crate) fn capture(boundary: usize) -> Stack {
-    let mut addresses = Vec::with_capacity(64);
-    let mut has_passed_boundary = false;
-    let visit = |frame: &backtrace::Frame| {
-        // The stack grows down, so the frame before the first one above the boundary is its owner.
-        if !has_passed_boundary && frame.sp().addr() > boundary {
-            has_passed_boundary = true;
-            addresses.drain(..addresses.len().saturating_sub(1));
+    let mut frames = Frames::above(boundary);
+    if !unwind::walk(|address, stack_pointer| frames.push(address, stack_pointer)) {
+        frames = Frames::above(boundary);
+        let visit = |frame: &backtrace::Frame| frames.push(frame.ip().addr(), frame.sp().addr());
+        if cfg!(all(windows, target_pointer_width = "32")) {
+            backtrace::trace(visit);
+        } else {
+            // SAFETY: the lock that this skips protects `dbghelp`, which only 32-bit Windows unwinds
+            // with. The other unwinders are those of panics, which any thread may run at any time.
+            unsafe { backtrace::trace_unsynchronized(visit) }
         }
-        addresses.extend(Some(frame.ip().addr()).filter(|&address| address != 0));
-        addresses.len() < MAX_FRAMES
-    };
-    if cfg!(all(windows, target_pointer_width = "32")) {
-        backtrace::trace(visit);
-    } else {
-        // SAFETY: the lock that this skips protects `dbghelp`, which only 32-bit Windows unwinds
-        // with. The other unwinders are those of panics, which any thread may run at any time.
-        unsafe { backtrace::trace_unsynchronized(visit) }
     }
-    Stack(addresses.into())
+    Stack(frames.addresses.into())
+}
+
+/// What one walk has found so far.
+struct Frames {
+    addresses: Vec<usize>,
+    /// It is `None` once the walk has passed it.
+    boundary: Option<usize>,
+}
+
+impl Frames {
+    fn above(boundary: usize) -> Self {
+        Self { addresses: Vec::with_capacity(64), boundary: Some(boundary) }
+    }
+
+    /// Returns whether there is room for another frame.
+    #[inline]
+    fn push(&mut self, address: usize, stack_pointer: usize) -> bool {
+        // The stack grows down, so the frame before the first one above the boundary is its owner.
+        if self.boundary.take_if(|boundary| stack_pointer > *boundary).is_some() {
+            self.addresses.drain(..self.addresses.len().saturating_sub(1));
+        }
+        if address != 0 {
+            self.addresses.push(address);
+        }
+        self.addresses.len() < MAX_FRAMES
+    }
 }

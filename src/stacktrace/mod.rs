@@ -19,6 +19,22 @@ mod source;
 mod symbol_table;
 mod symbols;
 mod trim;
+#[cfg(all(target_os = "linux", target_arch = "x86_64", target_pointer_width = "64", not(miri)))]
+mod unwind;
+/// Elsewhere, every stack is left to the system's unwinder.
+#[cfg(not(all(
+    target_os = "linux",
+    target_arch = "x86_64",
+    target_pointer_width = "64",
+    not(miri)
+)))]
+mod unwind {
+    pub(crate) fn prepare() {}
+
+    pub(crate) fn walk(_: impl FnMut(usize, usize) -> bool) -> bool {
+        false
+    }
+}
 
 use std::sync::Arc;
 
@@ -33,6 +49,7 @@ pub(crate) use own_code::{OwnCrates, is_dependency, is_own_code};
 pub(crate) use parse::parse_backtrace;
 pub(crate) use paths::{is_downloaded, module_of_file};
 pub(crate) use source::source_context;
+pub(crate) use unwind::prepare;
 
 /// The frames of `stack`, outermost first, from the program's entry to the code that called us.
 /// They have addresses alone if a shutdown leaves no time for names.

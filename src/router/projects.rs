@@ -4,7 +4,6 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-
 use crate::client::buffers::Buffers;
 use crate::client::destination::Destination;
 use crate::client::profiles::Profiler;

@@ -49,7 +49,9 @@ impl CapturedError {
             location,
             fields,
             report,
-            built: Vec::new(), recall: None, crash: None,
+            built: Vec::new(),
+            recall: None,
+            crash: None,
         }
     }
 

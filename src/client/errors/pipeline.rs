@@ -37,7 +37,8 @@ impl ErrorPipeline<'_> {
     ) -> Option<EventId> {
         self.submit(error, hint, request, snapshot, stack, || {
             request.inspect(|request| request.note_session(self.0, Health::Errored));
-            self.0.update_session(|session| session.count_error(Health::Errored)) })
+            self.0.update_session(|session| session.count_error(Health::Errored))
+        })
     }
 
     /// For a panic or a crash, in the background. Inside the panic hook, a user's hook that panicked
@@ -56,7 +57,9 @@ impl ErrorPipeline<'_> {
     /// `count_in_session` returns the session's update, if one is due.
     fn submit(
         &self,
-        mut error: CapturedError, hint: &Hint<'_>, request: Option<&Request>,
+        mut error: CapturedError,
+        hint: &Hint<'_>,
+        request: Option<&Request>,
         snapshot: impl FnOnce() -> ContextSnapshot,
         stack: impl FnOnce() -> Stack,
         count_in_session: impl FnOnce() -> Option<Item>,
@@ -81,7 +84,7 @@ impl ErrorPipeline<'_> {
             Ok((mut body, held_back)) => {
                 self.fit_attachments(&mut body);
                 self.note_failure(segment.as_deref(), request);
-let stack = client.settings.attach_stacktrace.then(stack);
+                let stack = client.settings.attach_stacktrace.then(stack);
                 let job = ErrorJob {
                     client: client.clone(),
                     body,
@@ -108,13 +111,15 @@ let stack = client.settings.attach_stacktrace.then(stack);
     }
 
     /// Tells the trace around an error that it has failed, which may have it kept.
-pub(crate) fn note_failure(&self, segment: Option<&Segment>, request: Option<&Request>) {
-match (segment, request) {
-(Some(segment), _) => segment.note_error(self.0),
-(None, Some(request)) => request.keep().fail(self.0.group),
-(None, None) => {} } }
+    pub(crate) fn note_failure(&self, segment: Option<&Segment>, request: Option<&Request>) {
+        match (segment, request) {
+            (Some(segment), _) => segment.note_error(self.0),
+            (None, Some(request)) => request.keep().fail(self.0.group),
+            (None, None) => {}
+        }
+    }
 
-/// Applies the filters, hooks and limits. Also gives how many the throttle held back before.
+    /// Applies the filters, hooks and limits. Also gives how many the throttle held back before.
     fn screen(
         &self,
         error: CapturedError,

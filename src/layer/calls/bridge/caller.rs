@@ -106,8 +106,11 @@ impl Owner {
             Some(())
         };
         let background = context.router.background();
-if background.is_idle() || background.bytes() + size <= MAX_BYTES { background.submit(size, || _ = decide()); } else {
-likeliest.destination.count_dropped(Reason::QueueOverflow, category, 1); }
+        if background.is_idle() || background.bytes() + size <= MAX_BYTES {
+            background.submit(size, || _ = decide());
+        } else {
+            likeliest.destination.count_dropped(Reason::QueueOverflow, category, 1);
+        }
     }
 }
 

@@ -78,9 +78,10 @@ pub(super) fn submit(context: RecordContext<'_>, failure: Failure) -> bool {
     }
     // The request may end, and middleware report its failure, before the route is known.
     if let Some(client) = &likely {
-context.note_error(client.group, &failure.error, false);
-ErrorPipeline(client).note_failure(context.position(client).0.as_deref(), context.request());
-}
+        context.note_error(client.group, &failure.error, false);
+        ErrorPipeline(client)
+            .note_failure(context.position(client).0.as_deref(), context.request());
+    }
     let held = background.bytes();
     if held > MAX_BYTES && failure.health != Health::Crashed {
         let client = likely.as_ref().unwrap_or(candidates[0]);

@@ -91,10 +91,10 @@ fn request(number: u64) {
         info!(row, "handled a row");
     }
     let _charge = info_span!(target: "billing", "charge").entered();
-    if number % 16 == 0 {
+    if number.is_multiple_of(16) {
         add_breadcrumb(Breadcrumb::new("query", "secret: b ".repeat(100_000)));
     }
-    if number % 4 == 0 {
+    if number.is_multiple_of(4) {
         CAPTURED.fetch_add(2, SeqCst);
         catch_unwind(|| panic!("overflow in {number}")).unwrap_err();
     } else {

@@ -143,7 +143,7 @@ impl BatchEntry for MetricEntry {
         let mut attributes = Map::new();
         add_fields(&mut attributes, fields.iter(), Roles::PLAIN.with(Role::Error));
         add_fields(&mut attributes, snapshot.span_fields.iter(), Roles::default());
-        add_attributes(&client, &mut attributes, &snapshot.router_scope, snapshot.scope.as_deref());
+        add_attributes(client, &mut attributes, &snapshot.router_scope, snapshot.scope.as_deref());
         let metric = Metric {
             timestamp: *timestamp,
             trace_id: snapshot.position.trace_id,
@@ -161,7 +161,7 @@ impl BatchEntry for MetricEntry {
         let mut metric =
             run_hooks(&client.hooks.before_send_metric, metric, |hook, metric| hook(metric))?;
         settle_unit(&mut metric);
-        scrub_attributes(&client, &mut metric.attributes);
+        scrub_attributes(client, &mut metric.attributes);
         metric.fit_and_write(client.settings.normalize_depth).ok_or(Reason::Invalid)
     }
 }

@@ -18,7 +18,6 @@ pub(crate) struct HttpRequest(Vec<u8>);
 
 impl HttpRequest {
     /// `url` comes in pieces, and has neither credentials nor a query. Cookies are not even copied.
-
     pub(crate) fn new<'a>(
         method: &str,
         url: &[&str],

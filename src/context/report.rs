@@ -61,7 +61,6 @@ impl Report {
 
     /// Reads an error that was recorded both ways. `Display` has its text, and `Debug` its type and
     /// causes.
-
     pub(crate) fn from_display_and_debug(display: &str, debug: &str) -> Self {
         let debug = without_ansi(prefix(debug, MAX_TEXT));
         let Chain { mut exceptions, origin, has_sentence } = Chain::read(&debug);

@@ -184,14 +184,14 @@ fn filtered(text: &str, mut secrets: Vec<Range<usize>>) -> String {
     out + &text[done..]
 }
 
-#[cfg(all(test, feature = "tower"))]
+#[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn a_request_is_held_to_the_strict_words_and_the_routes_own_keys() {
-        let mut settings = Settings::default();
-        settings.scrub_keys = Some(vec!["iban".to_owned()]);
+        let settings =
+            Settings { scrub_keys: Some(vec!["iban".to_owned()]), ..Settings::default() };
         let scrubber = Scrubber::new(&settings);
         for name in ["X-Api-Key", "x-hub-signature-256", "x-forwarded-for", "cookie", "x-iban"] {
             assert!(scrubber.is_secret_header(name), "{name}");

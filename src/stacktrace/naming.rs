@@ -49,7 +49,7 @@ pub(super) fn frames(return_addresses: &[usize]) -> Option<Vec<Arc<Frame>>> {
         return Some(frames);
     }
     let deadline = || lock(deadlines()).iter().min().copied();
-    let has_time = || deadline().is_none_or(|at| Instant::now() < at);
+    let has_time = move || deadline().is_none_or(|at| Instant::now() < at);
     has_time().then_some(())?;
     let reader = READER.get_or_init(|| Box::new(Worker::new("sentry-symbols")));
     let ((answer, answered), addresses) = (mpsc::channel(), return_addresses.to_vec());

@@ -33,7 +33,10 @@ fn a_signal_flushes_and_then_kills_whether_or_not_main_goes_on() {
         info!("working");
         error!("last words");
         raise(signal);
-        return (then == "waits").then(|| std::thread::sleep(PATIENCE)).unwrap_or_default();
+        if then == "waits" {
+            std::thread::sleep(PATIENCE);
+        }
+        return;
     }
     for (signal, then) in [(SIGTERM, "waits"), (SIGINT, "waits"), (SIGTERM, "returns")] {
         let ended = run_with(&[("CASE", &format!("{signal} {then}"))]);

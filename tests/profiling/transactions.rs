@@ -19,6 +19,19 @@ fn pay(millis: u64) {
 }
 
 #[test]
+fn a_profile_does_not_give_away_the_home_folder() {
+    let home = env!("CARGO_MANIFEST_DIR");
+    if !test_support::is_child() {
+        let output = test_support::child_command().env("HOME", home).output().unwrap();
+        return assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+    }
+    let sentry = FakeSentry::start();
+    common::run(per_transaction(&sentry), || pay(100));
+    let sent = only(sentry.project("payroll").payloads("profile")).to_string();
+    assert!(sent.contains("\"~/") && !sent.contains(&format!("\"{home}/")), "{sent}");
+}
+
+#[test]
 fn a_profile_travels_with_its_transaction_at_101_samples_a_second() {
     let sentry = FakeSentry::start();
     common::run(per_transaction(&sentry), || pay(1000));

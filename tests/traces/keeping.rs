@@ -103,6 +103,16 @@ fn assert_whole(sentry: &FakeSentry, reason: &str) -> String {
 }
 
 #[test]
+fn a_request_that_catches_a_panic_is_sent_whole() {
+    let sentry = FakeSentry::start();
+    run(shop(&sentry).keep_failed_traces(true), || {
+        request(|| drop(std::panic::catch_unwind(|| panic!("overflow"))));
+    });
+    let trace_id = assert_whole(&sentry, "failed");
+    assert_eq!(trace(&only(sentry.project("billing").errors()))["trace_id"], trace_id);
+}
+
+#[test]
 fn a_failed_request_is_sent_whole_at_any_rate_and_reports_a_rate_of_one() {
     for lifecycle in LIFECYCLES {
         for rate in [None, Some(0.0), Some(0.999_999), Some(1.0)] {

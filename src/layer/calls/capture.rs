@@ -39,7 +39,7 @@ impl Caller<'_> {
         })
     }
 
-    pub(super) fn capture(
+    fn capture(
         &self,
         error: Option<&(dyn Error + 'static)>,
         describe: impl Fn(SourceLocation) -> CapturedError,
@@ -62,9 +62,17 @@ impl Caller<'_> {
     }
 
     pub fn capture_error(&self, error: &(dyn Error + 'static)) -> Option<EventId> {
+        self.capture_error_at(Level::Error, error)
+    }
+
+    pub(super) fn capture_error_at(
+        &self,
+        level: Level,
+        error: &(dyn Error + 'static),
+    ) -> Option<EventId> {
         self.capture(Some(error), |location| {
             let (fields, report) = (Fields::default(), Report::from_error(error));
-            CapturedError::new(Level::Error, Mechanism::Direct, location, fields, report)
+            CapturedError::new(level, Mechanism::Direct, location, fields, report)
         })
     }
 

@@ -27,7 +27,7 @@ macro_rules! forms {
         impl<E: $($bound)+> $form for $receiver {
             fn capture(&self, caller: &Caller<'_>) {
                 let $error = self.0;
-                caller.capture(Level::Fatal, None, Some($as_error));
+                caller.capture_error_at(Level::Fatal, $as_error);
             }
         }
     )+};

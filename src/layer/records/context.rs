@@ -244,7 +244,7 @@ impl<'a> RecordContext<'a> {
     }
 
     /// Where in a trace a record for `client` lies.
-    fn position(&self, client: &Client) -> (Option<Arc<Segment>>, TracePosition) {
+    pub(crate) fn position(&self, client: &Client) -> (Option<Arc<Segment>>, TracePosition) {
         let in_span = self.span.and_then(|span| {
             Some((Some(span.segment.as_ref()?.current().clone()), span.position()?))
         });

@@ -26,7 +26,6 @@ pub(crate) struct Prefilled {
 
 impl Prefilled {
     /// Offers these values to the span that `open` makes.
-
     pub(crate) fn offer<T>(self: &Rc<Self>, open: impl FnOnce() -> T) -> T {
         let outer = PENDING.try_with(|pending| pending.replace(Some(self.clone())));
         let result = open();

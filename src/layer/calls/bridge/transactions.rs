@@ -71,10 +71,9 @@ pub(super) fn sample(transaction: &TransactionContext) -> f32 {
         let candidates = owner_of(context, transaction.operation()).candidates(context);
         let segments: Vec<_> = candidates.iter().map(|it| start(it, &fields, None)).collect();
         // A route that traces nothing still passes its parent's decision on.
-        if !segments
-            .iter()
-            .any(|it| it.is_recording() || it.is_untraced() && it.sampled() == Some(true))
-        {
+        if !segments.iter().any(|it| {
+            it.is_recording() || it.is_untraced() && it.sampling.reported.sampled == Some(true)
+        }) {
             segments.first().inspect(|segment| segment.skip_root());
             return None;
         }
@@ -106,6 +105,8 @@ fn start(client: &Arc<Client>, fields: &Fields, forced: Option<bool>) -> Segment
         fields,
         parent,
         request,
+        starts_request: true,
+        may_be_kept: false,
         replaces,
         is_timed: true,
         forced,
@@ -192,7 +193,7 @@ fn send(
         TracePipeline(&segment).finish_child(span, &fields, || around.router_scope.clone());
     }
     let root = finished(position.span_id, position.parent_id, from.start_timestamp, from.timestamp);
-    TracePipeline(&segment).finish_root(root, fields, around.router_scope, false);
+    TracePipeline(&segment).finish_root(root, fields, || around.router_scope, false);
     Some(())
 }
 

@@ -148,6 +148,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
 
     fn on_enter(&self, id: &Id, ctx: Context<'_, S>) {
         if !holds_lock() {
+            self.layer.bind_if_current(id);
             entered::enter(self.layer.number, id);
             spans::tell_profiler(&self.layer, &ctx);
         }

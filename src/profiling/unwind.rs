@@ -130,9 +130,9 @@ impl Tables {
         // Below any Rust function lie at least two frames of the runtime's.
         const MIN_CALLERS: usize = 2;
 
-        let (mut slot, mut steps, mut best) = (registers.sp(), 0, None);
+        let (mut slot, mut steps, mut best, mut best_top) = (registers.sp(), 0, None, 0);
         let end = slot.checked_add(MAX_SEARCHED_BYTES)?;
-        while let Some(word) = (slot < end).then(|| stack.read(slot)).flatten() {
+        'search: while let Some(word) = (slot < end).then(|| stack.read(slot)).flatten() {
             let (call, above) = (word.wrapping_sub(1), slot + 8);
             slot = above;
             if self.is_described(call) != Some(true) {
@@ -145,15 +145,12 @@ impl Tables {
             for frame_pointer in std::iter::once(registers.bp()).chain(saved) {
                 let start = UnwindRegsNative::new(call, above, frame_pointer);
                 let (callers, top) = self.reach(start, out.len(), stack, cache);
-                if top > slot && callers >= MIN_CALLERS {
-                    (slot, best) = (top, Some(start));
+                if top > best_top && callers >= MIN_CALLERS {
+                    (best, best_top) = (Some(start), top);
                 }
                 steps += 1 + callers;
-                if callers == out.len() {
-                    slot = end.max(slot);
-                    break;
-                } else if steps > MAX_STEPS {
-                    return None;
+                if callers == out.len() || steps > MAX_STEPS {
+                    break 'search;
                 }
             }
         }

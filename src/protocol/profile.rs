@@ -50,6 +50,8 @@ pub(crate) struct Details<'a> {
     pub(crate) environment: &'a str,
     /// Given only if Sentry is to name the frames, as it then discards our names.
     pub(crate) images: &'a [Arc<Image>],
+    /// Gives what is shown in place of a file's path, if that differs.
+    pub(crate) shorten_path: fn(&str) -> Option<String>,
     pub(crate) is_in_app: &'a dyn Fn(&Frame) -> Option<bool>,
 }
 
@@ -200,7 +202,8 @@ impl Profile {
             profile.objects("frames", &self.frames, |out, frame| {
                 out.optional("function", frame.function.as_ref());
                 out.optional("module", frame.module.as_ref());
-                out.optional("filename", frame.path.as_ref());
+                let shortened = frame.path.as_deref().and_then(details.shorten_path);
+                out.optional("filename", shortened.as_ref().or(frame.path.as_ref()));
                 out.optional("lineno", frame.line);
                 out.optional("instruction_addr", frame.address.map(Address));
                 let is_gap = frame.function.as_deref() == Some(GAP);

@@ -14,7 +14,7 @@ static OWN_HOME: LazyLock<Option<String>> = LazyLock::new(|| {
 });
 
 /// The path with `~` for the home folder, if it is in one.
-pub(super) fn without_home(path: &str) -> Option<String> {
+pub(crate) fn without_home(path: &str) -> Option<String> {
     let in_own = OWN_HOME.as_deref().and_then(|home| path.strip_prefix(home));
     let rest = in_own.filter(|rest| rest.starts_with(['/', '\\'])).or_else(|| {
         let path = path.strip_prefix(r"\\?\").unwrap_or(path);
@@ -38,7 +38,7 @@ pub(crate) fn hide_home_in_images(images: &mut [Arc<Image>]) {
     }
 }
 
-pub(crate) fn hide_home_in_frame(frame: &mut Arc<Frame>) {
+pub(super) fn hide_home_in_frame(frame: &mut Arc<Frame>) {
     if let Some(path) = frame.path.as_deref().and_then(without_home) {
         Arc::make_mut(frame).path = Some(path);
     }

@@ -99,7 +99,9 @@ fn calls_logged_errors_and_panics_all_show_the_hubs_scope_and_the_requests() {
             assert_eq!(error["fingerprint"], json!(["host-print"]));
             assert_eq!(error["level"], "warning");
             assert_eq!(crumbs(error)[..3], ["before", "host-crumb", "after"]);
-            assert_eq!(trace(error), trace(&errors[0]));
+            for id in ["trace_id", "span_id"] {
+                assert_eq!(trace(error)[id], trace(&errors[0])[id]);
+            }
         }
     });
 }

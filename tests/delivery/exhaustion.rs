@@ -165,12 +165,11 @@ fn the_spool_is_sent_once_there_are_descriptors() {
 #[test]
 fn a_batch_whose_timer_could_not_start_and_a_panic_go_when_threads_are_back() {
     if is_child() {
-        let router = install(app(given("DSN")).log_filter("app::log=info"));
+        let router = install(app(given("DSN")).fallback(given("DSN")));
         IS_OUT_OF_THREADS.store(true, SeqCst);
         log();
         std::panic::catch_unwind(|| panic!("caught")).unwrap_err();
         IS_OUT_OF_THREADS.store(false, SeqCst);
-        std::thread::sleep(Duration::from_millis(20));
         errors(1);
         wait_until_sent(&router, 2);
         return eventually("the log is sent", || stats(&router).sent(Category::LogItem) == 1);

@@ -144,7 +144,7 @@ pub(super) fn note_error(
 }
 
 /// Gives an error of ours the scope of this thread's hub. `None` if a processor there drops it.
-pub(super) fn apply_scope(
+pub(crate) fn apply_scope(
     router: &RouterState,
     client: &Client,
     mut error: CapturedError,

@@ -27,7 +27,7 @@ const PANIC_NOTICE: &str = "Service panicked";
 /// The request that a middleware's event is about.
 pub(crate) struct FailedRequest<'a> {
     context: RecordContext<'a>,
-    /// The span that keeps its [`Exchange`](super::exchange::Exchange).
+    /// The span that keeps its `RequestHistory`.
     owner: Option<&'a OpenSpan>,
     pub(crate) handler: Option<Handler>,
     /// Whether the event names no span that we know, as when a global filter hides that span.

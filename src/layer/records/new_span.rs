@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use tracing::Subscriber;
-use tracing::dispatcher::WeakDispatch;
+
 use tracing::span::{Attributes, Id, Record};
 use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
@@ -21,12 +21,13 @@ use crate::layer::state::callsite::{CallsitePlan, Source};
 use crate::layer::state::last_failure;
 use crate::layer::state::layer_state::LayerState;
 use crate::layer::state::open_span::{Depth, OpenSpan, Progress, SpanKind};
-use crate::layer::state::otel_ids::OtelIds;
+use crate::layer::state::otel_ids::{BoundSubscriber, OtelIds};
 use crate::layer::state::prefilled::Prefilled;
 use crate::layer::state::request_history::Handler;
 use crate::layer::state::thread_cache::ThreadCache;
 use crate::protocol::{Category, Reason, SpanId};
 use crate::router::filters::Wants;
+use crate::router::routing::Routing;
 use crate::router::targets::is_served_request;
 use crate::sys::host;
 use crate::sys::thread::shielded;
@@ -49,7 +50,7 @@ pub(crate) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
     if plan.matched.is_followed() || parent.is_some() {
         let parent = reqwest_tracing::parent_for(plan, parent);
         let context = RecordContext::new(layer, &cache.view, parent);
-        let subscriber = layer.subscriber.get().map(|(subscriber, _)| subscriber);
+        let subscriber = &layer.subscriber;
         let new_span =
             NewSpan { context, plan, attributes, subscriber, prefilled: prefilled.as_deref() };
         let span = new_span.open(id, &mut cache.scratch, spare);
@@ -66,7 +67,7 @@ struct NewSpan<'a> {
     plan: &'a CallsitePlan,
     attributes: &'a Attributes<'a>,
     prefilled: Option<&'a Prefilled>,
-    subscriber: Option<&'a WeakDispatch>,
+    subscriber: &'a Arc<BoundSubscriber>,
 }
 
 impl NewSpan<'_> {
@@ -108,7 +109,7 @@ impl NewSpan<'_> {
             otel: OtelIds::new(self.subscriber),
             start: None,
             thread: host::thread_id(),
-            matches: span_matches(&context.routing.span_filters, attributes),
+            matches: span_matches(context.routing, attributes),
             progress: Progress::new(),
             data: Mutex::default(),
         };
@@ -280,11 +281,10 @@ fn flag(fields: &Fields, role: Role) -> Option<bool> {
     fields.get(role)?.as_bool()
 }
 
-fn span_matches(
-    filters: &[Arc<Filter>],
-    attributes: &Attributes<'_>,
-) -> Box<[(Arc<Filter>, SpanMatch)]> {
-    if filters.is_empty() {
+fn span_matches(routing: &Routing, attributes: &Attributes<'_>) -> Box<[(Arc<Filter>, SpanMatch)]> {
+    let filters = &routing.span_filters;
+    // `EnvFilter` never sees a span that is more verbose than all of its directives.
+    if filters.is_empty() || *attributes.metadata().level() > routing.max_level() {
         return Box::default();
     }
     let matches = filters

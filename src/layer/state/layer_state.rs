@@ -2,13 +2,14 @@
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 
 use tracing::Dispatch;
-use tracing::dispatcher::WeakDispatch;
+use tracing::span::Id;
 use tracing::subscriber::NoSubscriber;
 use tracing_subscriber::registry::Registry;
 
+use super::otel_ids::BoundSubscriber;
 use super::span_table::OpenSpans;
 use crate::router::state::RouterState;
 use crate::sys::diagnostics::WarnOnce;
@@ -25,7 +26,7 @@ pub(crate) struct LayerState {
     /// A forked child starts with none: the spans that were open are the parent's to send.
     pub(crate) spans: PerProcess<OpenSpans>,
     /// The subscriber and its [`address_of`], once they are known.
-    pub(crate) subscriber: OnceLock<(WeakDispatch, Option<usize>)>,
+    pub(crate) subscriber: Arc<BoundSubscriber>,
     /// The routes whose records a filter was found to hide.
     pub(crate) warned_routes: Inherited<HashSet<String>>,
     pub(crate) wrapper_warning: WarnOnce,
@@ -63,6 +64,21 @@ impl LayerState {
         if self.subscriber.get().is_none() {
             tracing::dispatcher::get_default(|it| {
                 (!it.is::<NoSubscriber>()).then(|| self.bind(it))
+            });
+        }
+    }
+
+    /// For a span that has just been entered. A subscriber that is only this thread's default cannot be
+    /// asked for in the other callbacks, and the span may have come from another one.
+    #[inline]
+    pub(crate) fn bind_if_current(&self, id: &Id) {
+        if self.subscriber.get().is_none()
+            && let Some(span) = self.spans.get().get(id)
+        {
+            tracing::dispatcher::get_default(|it| {
+                let current = it.current_span();
+                let is_ours = current.id() == Some(id) && current.metadata() == Some(span.metadata);
+                is_ours.then(|| self.bind(it))
             });
         }
     }

@@ -38,7 +38,7 @@ pub(crate) enum SpanKind {
 /// Where a span lies in its request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Depth {
-    /// It stands for the request, and keeps its [`Exchange`].
+    /// It stands for the request, and keeps its [`RequestHistory`].
     Request,
     /// It lies between that span and the handler, and is passed over.
     Middleware,

@@ -4,17 +4,24 @@
 //! asked for when a span is left or closed, or when something that names it is sent, and not before.
 //! That is also why the order of the layers does not matter.
 
+use std::sync::OnceLock;
+
+use tracing::dispatcher::WeakDispatch;
+
 pub(crate) use self::ids::{OtelIds, during_event};
+
+/// A layer's subscriber and that subscriber's address. It may become known after a span is made.
+pub(crate) type BoundSubscriber = OnceLock<(WeakDispatch, Option<usize>)>;
 
 #[cfg(feature = "opentelemetry")]
 mod ids {
     use std::cell::Cell;
-    use std::sync::OnceLock;
+    use std::sync::{Arc, OnceLock};
 
     use opentelemetry::trace::TraceContextExt;
-    use tracing::dispatcher::WeakDispatch;
     use tracing::span::Id;
 
+    use super::BoundSubscriber;
     use crate::protocol::{SpanId, TraceId};
     use crate::sys::thread::shielded;
 
@@ -24,13 +31,13 @@ mod ids {
     }
 
     pub(crate) struct OtelIds {
-        subscriber: Option<WeakDispatch>,
+        subscriber: Arc<BoundSubscriber>,
         ids: OnceLock<Option<(TraceId, SpanId)>>,
     }
 
     impl OtelIds {
-        pub(crate) fn new(subscriber: Option<&WeakDispatch>) -> Self {
-            Self { subscriber: subscriber.cloned(), ids: OnceLock::new() }
+        pub(crate) fn new(subscriber: &Arc<BoundSubscriber>) -> Self {
+            Self { subscriber: subscriber.clone(), ids: OnceLock::new() }
         }
 
         /// `None` if there is no such layer, or its filter hides the span.
@@ -43,7 +50,7 @@ mod ids {
         }
 
         fn ask(&self, span: u64) -> Option<(TraceId, SpanId)> {
-            let subscriber = self.subscriber.as_ref()?.upgrade()?;
+            let subscriber = self.subscriber.get()?.0.upgrade()?;
             let context =
                 tracing_opentelemetry::get_otel_context(&Id::from_u64(span), &subscriber)?;
             let span = context.span();
@@ -66,15 +73,16 @@ mod ids {
 
 #[cfg(not(feature = "opentelemetry"))]
 mod ids {
-    use tracing::dispatcher::WeakDispatch;
+    use std::sync::Arc;
 
+    use super::BoundSubscriber;
     use crate::protocol::{SpanId, TraceId};
 
     pub(crate) struct OtelIds;
 
     impl OtelIds {
         #[inline]
-        pub(crate) fn new(_: Option<&WeakDispatch>) -> Self {
+        pub(crate) fn new(_: &Arc<BoundSubscriber>) -> Self {
             Self
         }
 

@@ -12,6 +12,7 @@ use crate::context::IsolationGroup;
 use crate::profiling::Sample;
 use crate::protocol::profile::{Details, Profile};
 use crate::protocol::{Frame, Item};
+use crate::scrub::home::{hide_home_in_images, without_home};
 use crate::stacktrace::{self, OwnCrates, sampled};
 
 pub(crate) const OUTSIDE: u64 = 0;
@@ -99,12 +100,14 @@ pub(crate) fn write_profile(
     profile: Profile,
     write: impl FnOnce(Profile, &Details<'_>) -> Item,
 ) -> Item {
-    let images = sampled::is_stripped().then(|| stacktrace::images(profile.frames()));
+    let mut images = sampled::is_stripped().then(|| stacktrace::images(profile.frames()));
+    images.iter_mut().for_each(|images| hide_home_in_images(images));
     let own = OwnCrates::of(profile.frames());
     let details = Details {
         release: client.settings.release.as_deref(),
         environment: &client.settings.environment,
         images: images.as_deref().unwrap_or_default(),
+        shorten_path: without_home,
         is_in_app: &|frame| client.is_in_app(frame).or_else(|| own.claim(frame)),
     };
     write(profile, &details)

@@ -2,6 +2,8 @@
 //!
 //! Adding one is a `memcpy`, and allocates nothing once the buffer has reached its size.
 
+use std::cell::Cell;
+
 use super::fields::{Entries, Fields, Key};
 use super::role::{Role, Roles};
 use crate::protocol::limits::prefix;
@@ -11,6 +13,12 @@ use crate::protocol::{Breadcrumb, Level, Timestamp};
 const MAX_BYTES: usize = 128 * 1024;
 /// The whole length (4 bytes), the time (8), the level, and the lengths of kind and category.
 const HEADER: usize = 15;
+const FIRST_BYTES: usize = 512;
+
+thread_local! {
+    /// The buffer of the last request that ended here, for the next one.
+    static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 /// A breadcrumb on its way into a buffer.
 pub(crate) struct PackedBreadcrumb<'a> {
@@ -69,7 +77,7 @@ pub(crate) struct BreadcrumbBuffer {
 }
 
 impl BreadcrumbBuffer {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, crumb: &PackedBreadcrumb<'_>, max_count: usize) {
         let (kind, category) = (prefix(crumb.kind, 255), prefix(crumb.category, 255));
         let length = HEADER + kind.len() + category.len() + crumb.fields.len();
@@ -88,8 +96,7 @@ impl BreadcrumbBuffer {
         header[4..12].copy_from_slice(&crumb.timestamp.0.to_le_bytes());
         header[12..].copy_from_slice(&[crumb.level as u8, kind.len() as u8, category.len() as u8]);
         if self.bytes.capacity() - self.bytes.len() < length {
-            let doubled = (2 * self.bytes.capacity()).clamp(512, 2 * MAX_BYTES);
-            self.bytes.reserve_exact(doubled.saturating_sub(self.bytes.len()).max(length));
+            self.grow(length);
         }
         self.bytes.extend_from_slice(&header);
         self.bytes.extend_from_slice(kind.as_bytes());
@@ -98,6 +105,26 @@ impl BreadcrumbBuffer {
         self.count += 1;
     }
 
+    #[inline(never)]
+    fn grow(&mut self, length: usize) {
+        if self.bytes.capacity() == 0 {
+            self.bytes = SPARE.try_with(Cell::take).unwrap_or_default();
+        }
+        if self.bytes.capacity() - self.bytes.len() < length {
+            let doubled = (2 * self.bytes.capacity()).clamp(FIRST_BYTES, 2 * MAX_BYTES);
+            self.bytes.reserve_exact(doubled.saturating_sub(self.bytes.len()).max(length));
+        }
+    }
+
+    /// Leaves a small buffer to this thread's next request.
+    pub(super) fn recycle(mut self) {
+        if (1..=4 * FIRST_BYTES).contains(&self.bytes.capacity()) {
+            self.bytes.clear();
+            let _ = SPARE.try_with(|spare| spare.set(self.bytes));
+        }
+    }
+
+    #[inline]
     fn live(&self) -> &[u8] {
         &self.bytes[self.start..]
     }

@@ -33,11 +33,14 @@ pub(crate) struct Key<'a> {
 const PACKED: usize = 32;
 
 impl<'a> Key<'a> {
+    #[inline]
     pub(crate) fn new(role: Role, name: &'a str) -> Self {
-        let name = prefix(name, u8::MAX.into());
+        let name =
+            if name.len() > usize::from(u8::MAX) { prefix(name, u8::MAX.into()) } else { name };
         let mut packed = [0; PACKED];
         (packed[0], packed[2]) = (role as u8, name.len() as u8);
-        packed[HEADER..].iter_mut().zip(name.bytes()).for_each(|(slot, byte)| *slot = byte);
+        let fitting = name.len().min(PACKED - HEADER);
+        packed[HEADER..][..fitting].copy_from_slice(&name.as_bytes()[..fitting]);
         Self { role, name, packed }
     }
 }
@@ -74,14 +77,18 @@ impl Fields {
         self.roles
     }
 
-    /// Becomes a copy of `other`, in its own buffer unless that would waste much memory.
+    /// An empty set in the same buffer, unless that has grown past `max_bytes`.
     #[inline]
-    pub(crate) fn copy_from(&mut self, other: &Self) {
-        if self.bytes.capacity() > other.bytes.len() + 256 {
-            self.bytes = Vec::new();
-        }
-        self.bytes.clone_from(&other.bytes);
-        self.roles = other.roles;
+    pub(crate) fn recycled(mut self, max_bytes: usize) -> Self {
+        self.clear();
+        if self.size() <= max_bytes { self } else { Self::default() }
+    }
+
+    /// Adds fields whose names it does not have yet.
+    #[inline]
+    pub(crate) fn extend(&mut self, more: &Self) {
+        self.bytes.extend_from_slice(&more.bytes);
+        self.roles = self.roles.union(more.roles);
     }
 
     pub(crate) fn iter(&self) -> Entries<'_> {
@@ -175,7 +182,7 @@ impl Fields {
         if self.iter().any(|field| is_replaced(&field)) {
             *self = self.filtered(|field| !is_replaced(field));
         }
-        newer.iter().for_each(|field| self.push_field(field));
+        self.extend(newer);
     }
 }
 

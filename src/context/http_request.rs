@@ -3,6 +3,9 @@
 //! Most requests send nothing to Sentry, so the head is only copied into one buffer here. It is
 //! scrubbed and turned into maps in the background, for each event that shows it.
 
+use std::cell::Cell;
+use std::sync::Arc;
+
 use crate::protocol::Map;
 use crate::protocol::limits::{cut_copy, prefix};
 use crate::scrub::{FILTERED, Scrubber};
@@ -11,10 +14,15 @@ const MAX_HEADERS: usize = 40;
 const MAX_VALUE_BYTES: usize = 2048;
 const MAX_QUERY_BYTES: usize = 8192;
 
+thread_local! {
+    /// A head is written here first, so that it takes one allocation of the right size.
+    static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
 /// The method, the URL and the query, and then each header's name and value, one to a line. None of
 /// them can hold a line break.
-#[derive(Debug)]
-pub(crate) struct HttpRequest(Vec<u8>);
+#[derive(Clone, Debug)]
+pub(crate) struct HttpRequest(Arc<[u8]>);
 
 impl HttpRequest {
     /// `url` comes in pieces, and has neither credentials nor a query. Cookies are not even copied.
@@ -24,7 +32,7 @@ impl HttpRequest {
         query: &str,
         headers: impl Iterator<Item = (&'a str, &'a [u8])>,
     ) -> Self {
-        let mut lines = Vec::with_capacity(1000);
+        let mut lines = SCRATCH.try_with(Cell::take).unwrap_or_default();
         lines.extend_from_slice(prefix(method, MAX_VALUE_BYTES).as_bytes());
         lines.push(b'\n');
         for piece in url {
@@ -38,11 +46,16 @@ impl HttpRequest {
                 lines.extend_from_slice(&text[..text.len().min(MAX_VALUE_BYTES)]);
             }
         }
-        Self(lines)
+        let head = Self(lines[..].into());
+        if lines.capacity() <= 2 * MAX_QUERY_BYTES {
+            lines.clear();
+            let _ = SCRATCH.try_with(|scratch| scratch.set(lines));
+        }
+        head
     }
 
     pub(crate) fn size(&self) -> usize {
-        self.0.capacity()
+        self.0.len()
     }
 
     /// An event's `request`. An isolated route must not read the caller's sampling context in `baggage`.

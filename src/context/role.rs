@@ -151,8 +151,18 @@ impl Roles {
     }
 
     #[inline]
+    pub(crate) fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    #[inline]
     pub(crate) fn has(self, role: Role) -> bool {
         self.0 & 1 << role as u8 != 0
+    }
+
+    #[inline]
+    pub(crate) fn is_within(self, roles: Self) -> bool {
+        self.0 & !roles.0 == 0
     }
 
     #[inline]

@@ -23,7 +23,7 @@ pub(crate) struct Scope {
     /// Least recently evaluated first.
     pub(crate) flags: Vec<(String, Value)>,
     /// The HTTP request being served.
-    pub(crate) request: Option<Arc<HttpRequest>>,
+    pub(crate) request: Option<HttpRequest>,
 }
 
 impl Scope {

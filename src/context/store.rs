@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use super::breadcrumbs::{BreadcrumbBuffer, PackedBreadcrumb};
+use super::http_request::HttpRequest;
 use super::scope::Scope;
 use crate::protocol::{Attachment, EventId};
 use crate::sys::{lock, stable_hash};
@@ -24,7 +25,9 @@ impl IsolationGroup {
 pub(crate) struct GroupContext {
     pub(crate) breadcrumbs: BreadcrumbBuffer,
     /// Copied on write, so that an error takes its snapshot for the price of a reference.
-    pub(crate) scope: Option<Arc<Scope>>,
+    scope: Option<Arc<Scope>>,
+    /// It moves into the scope when that is first read, which for most requests is never.
+    pub(crate) request: Option<HttpRequest>,
     /// The scope's tags and user alone. Logs keep this, and not a copy of the whole for each change.
     attributes: Option<Arc<Scope>>,
     /// These are apart from the scope, so that only errors keep them alive.
@@ -94,7 +97,12 @@ impl ContextStore {
     }
 
     pub(crate) fn scope(&self, group: IsolationGroup) -> Option<Arc<Scope>> {
-        self.with(group, |own| own.scope.clone())
+        self.with(group, |own| {
+            if let Some(request) = own.request.take() {
+                Arc::make_mut(own.scope.get_or_insert_default()).request = Some(request);
+            }
+            own.scope.clone()
+        })
     }
 
     /// The part of the scope that becomes the attributes of a log, a metric or a streamed span.
@@ -118,6 +126,7 @@ impl ContextStore {
 
     /// Frees everything now, as queued items and thread caches may keep the request itself alive.
     pub(crate) fn clear(&self) {
-        *lock(&self.0) = Groups::default();
+        let groups = std::mem::take(&mut *lock(&self.0));
+        groups.shared.breadcrumbs.recycle();
     }
 }

@@ -24,7 +24,12 @@ impl PathRoutes {
 
 /// The pieces of a URL, without credentials or query. If no host is known it is the path alone.
 pub(super) fn url<'a>(scheme: &'a str, authority: Option<&'a str>, path: &'a str) -> [&'a str; 4] {
-    match authority.and_then(|it| it.rsplit('@').next()?.split(['/', '?', '#']).next()) {
+    let host = |authority: &'a str| {
+        let rest =
+            &authority[authority.bytes().rposition(|it| it == b'@').map_or(0, |at| at + 1)..];
+        &rest[..rest.bytes().position(|it| matches!(it, b'/' | b'?' | b'#')).unwrap_or(rest.len())]
+    };
+    match authority.map(host) {
         Some(host) => [scheme, "://", host, path],
         None => ["", "", "", path],
     }

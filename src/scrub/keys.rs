@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use super::known_names::KnownNames;
 use super::words::{self, Words, is_letter, starts_word};
 use crate::config::Settings;
 use crate::protocol::propagation::percent_decode;
@@ -68,6 +69,9 @@ pub(super) struct Keys {
     /// False if `scrub_keys` has replaced the list.
     is_built_in: bool,
     hides_personal: bool,
+    /// These spare a transaction about a tenth of its time in the background.
+    known: KnownNames<Option<Secrecy>>,
+    known_in_requests: KnownNames<bool>,
 }
 
 impl Keys {
@@ -105,7 +109,14 @@ impl Keys {
                 [] => {}
             }
         }
-        Self { denied, endings, is_built_in, hides_personal: !settings.send_default_pii }
+        let (hides_personal, (known, known_in_requests)) =
+            (!settings.send_default_pii, Default::default());
+        Self { denied, endings, is_built_in, hides_personal, known, known_in_requests }
+    }
+
+    /// As [`Self::secrecy`], for the name of a field, which is likely to come again.
+    pub(super) fn secrecy_of_field(&self, name: &str) -> Option<Secrecy> {
+        self.known.get(name, || self.secrecy(name))
     }
 
     pub(super) fn secrecy(&self, name: &str) -> Option<Secrecy> {
@@ -157,11 +168,13 @@ impl Keys {
 
     /// No one chose to send a request's headers and query, so a name only has to contain a word.
     pub(super) fn is_secret_in_request(&self, name: &str) -> bool {
-        let lower = name.to_ascii_lowercase();
-        let personal = PERSONAL_HEADER_PARTS.iter().filter(|_| self.hides_personal);
-        REQUEST_WORDS.iter().chain(personal).any(|part| lower.contains(part))
-            || PARAMETERS.has(name)
-            || self.secrecy(name).is_some()
+        self.known_in_requests.get(name, || {
+            let lower = name.to_ascii_lowercase();
+            let personal = PERSONAL_HEADER_PARTS.iter().filter(|_| self.hides_personal);
+            REQUEST_WORDS.iter().chain(personal).any(|part| lower.contains(part))
+                || PARAMETERS.has(name)
+                || self.secrecy(name).is_some()
+        })
     }
 }
 

@@ -13,6 +13,7 @@ pub(crate) mod ansi;
 mod commands;
 pub(crate) mod home;
 mod keys;
+mod known_names;
 mod pairs;
 mod scrubber;
 mod shapes;

@@ -50,7 +50,7 @@ impl Scrubber {
     }
 
     pub(crate) fn entry(&self, key: &str, value: &mut Value) {
-        let is_secret = self.keys.secrecy(key).is_some_and(|secrecy| match &*value {
+        let is_secret = self.keys.secrecy_of_field(key).is_some_and(|secrecy| match &*value {
             Value::Null | Value::Bool(_) => false,
             Value::Integer(_) | Value::Float(_) => secrecy == Secrecy::Always,
             Value::String(text) => !is_harmless(text, secrecy),

@@ -63,7 +63,7 @@ pub(crate) fn send(launch: FinishedLaunch) {
                 thread,
                 links: Vec::new(),
             };
-            TracePipeline(&segment).finish_root(root, fields.clone(), || scope.clone(), false);
+            TracePipeline(&segment).finish_root(root, &mut fields.clone(), || scope.clone(), false);
         } else {
             segment.skip_root();
         }

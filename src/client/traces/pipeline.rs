@@ -72,30 +72,30 @@ impl TracePipeline<'_> {
     }
 
     /// `tracing` closes a span after all of its children, so the transaction is complete. If it
-    /// `waits`, it is held until its request ends. Gives `fields` back if nothing is sent.
+    /// `waits`, it is held until its request ends. It takes `fields` only to send them.
     pub(crate) fn finish_root(
         &self,
         root: FinishedSpan,
-        fields: Fields,
+        fields: &mut Fields,
         router_scope: impl FnOnce() -> RouterScope,
         waits: bool,
-    ) -> Option<Fields> {
+    ) {
         let (segment, client) = (self.0, &self.0.client);
         let profile = segment.profile.finish();
         if segment.replacement.get().is_some() || !client.is_on() {
-            return Some(fields);
+            return;
         }
         let children = std::mem::take(&mut *lock(&segment.children));
         let decision = segment.decide();
         if !segment.is_sampled() && matches!(decision, KeepDecision::NotKept) {
             segment.count_unsampled(children.spans.len() as u64 + 1);
-            return Some(fields);
+            return;
         }
         let (scope, router_scope) = (segment.request.store.scope(client.group), router_scope());
         let job = TransactionJob {
             segment: segment.clone(),
             root,
-            fields,
+            fields: std::mem::take(fields),
             children,
             profile,
             scope,
@@ -110,7 +110,6 @@ impl TracePipeline<'_> {
         } else {
             send(job);
         }
-        None
     }
 }
 

@@ -8,7 +8,7 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName};
 use http_body::{Body, Frame, SizeHint};
 
 use crate::layer::calls::http_span::HttpSpan;
@@ -16,7 +16,8 @@ use crate::protocol::{ResponseStatus, SpanStatus};
 use crate::sys::diagnostics::WarnOnce;
 
 pub(super) fn status_in(headers: &HeaderMap) -> Option<ResponseStatus> {
-    let code = headers.get("grpc-status")?.to_str().ok()?.trim().parse().ok()?;
+    static NAME: HeaderName = HeaderName::from_static("grpc-status");
+    let code = headers.get(&NAME)?.to_str().ok()?.trim().parse().ok()?;
     Some(ResponseStatus::Grpc(code))
 }
 

@@ -96,7 +96,12 @@ impl TraceHeaders {
     ) -> Self {
         let mut values: [String; 3] = Default::default();
         for (name, value) in pairs {
-            let is = |known: &str| name.as_ref().eq_ignore_ascii_case(known);
+            let name = name.as_ref();
+            // Most names are told apart by their first letter.
+            if !matches!(name.bytes().next().map(|it| it | 0x20), Some(b's' | b'b' | b't')) {
+                continue;
+            }
+            let is = |known: &str| name.eq_ignore_ascii_case(known);
             let Some(index) =
                 NAMES.iter().position(|(header, variable)| is(header) || is(variable))
             else {

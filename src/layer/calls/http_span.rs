@@ -5,7 +5,7 @@
 
 use std::error::Error;
 use std::panic::Location;
-use std::rc::Rc;
+
 use std::sync::Arc;
 use std::task::Poll;
 
@@ -91,26 +91,29 @@ impl HttpSpan {
     pub(crate) fn serve(request: IncomingRequest<'_>) -> Self {
         let IncomingRequest { method, path, pattern, route, trace, head } = request;
         let source = if pattern.is_some() { "route" } else { "url" };
-        let mut fields = named_fields(method, pattern.unwrap_or(path), source, "http.server");
-        fields.push_text(&Key::new(Role::Trace, "sentry.trace"), trace.sentry_trace());
-        fields.push_text(&Key::new(Role::Baggage, "sentry.baggage"), trace.baggage());
         let callsite = if route.is_some() { &SERVED_BY_ROUTE } else { &SERVED };
-        let (route, request) = (route.map(str::to_owned), Some(Arc::new(head)));
-        Self::open(callsite, Prefilled { fields, route, request, ..Prefilled::default() }, None)
+        Self::open(callsite, None, |values| {
+            let fields = &mut values.fields;
+            name_request(fields, method, pattern.unwrap_or(path), source, "http.server");
+            fields.push_text(&Key::new(Role::Trace, "sentry.trace"), trace.sentry_trace());
+            fields.push_text(&Key::new(Role::Baggage, "sentry.baggage"), trace.baggage());
+            (values.route, values.request) = (route.map(str::to_owned), Some(head));
+        })
     }
 
     /// `caller` is where the client was set up, which tells whether it is an isolated crate's.
     pub(crate) fn call(method: &str, url: String, caller: &'static Location<'static>) -> Self {
-        let fields = named_fields(method, &url, "url", "http.client");
-        let values = Prefilled { fields, caller: Some(caller), ..Prefilled::default() };
-        let outgoing = Outgoing { method: method.to_owned(), url, caller };
-        Self::open(&OUTGOING, values, Some(Box::new(outgoing)))
+        let outgoing = Outgoing { method: method.to_owned(), url: url.clone(), caller };
+        Self::open(&OUTGOING, Some(Box::new(outgoing)), |values| {
+            name_request(&mut values.fields, method, &url, "url", "http.client");
+            values.caller = Some(caller);
+        })
     }
 
     fn open(
         callsite: &'static DefaultCallsite,
-        values: Prefilled,
         outgoing: Option<Box<Outgoing>>,
+        fill: impl FnOnce(&mut Prefilled),
     ) -> Self {
         let (dispatch, mut has_layer) = (tracing::dispatcher::get_default(Dispatch::clone), false);
         for_each_layer(&dispatch, |_| has_layer = true);
@@ -120,15 +123,15 @@ impl HttpSpan {
             && tracing::level_filters::LevelFilter::current() >= Level::ERROR
         {
             callsite.interest();
-            let (metadata, values) = (callsite.metadata(), Rc::new(values));
+            let metadata = callsite.metadata();
             let empty = metadata.fields().value_set(&[]);
-            let open = || values.offer(|| Span::new_with(metadata, &empty, &dispatch));
-            // Other layers' own filters get their say, unless one of them hides it from ours.
-            dispatch.enabled(metadata);
-            span = open();
-            if !values.is_read.get() {
-                span = open();
-            }
+            let open = || Span::new_with(metadata, &empty, &dispatch);
+            span = Prefilled::offer(fill, |values| {
+                // Other layers' own filters get their say, unless one of them hides it from ours.
+                dispatch.enabled(metadata);
+                let first = open();
+                if values.is_read.get() { first } else { open() }
+            });
         }
         let interruption = SpanStatus::Cancelled;
         Self {
@@ -194,7 +197,8 @@ impl HttpSpan {
         span: &Arc<OpenSpan>,
         error: Option<&(dyn Error + 'static)>,
     ) {
-        let mut fields = Fields::default();
+        let fields = &mut cache.scratch;
+        fields.clear();
         let status = self.response().map_or(self.interruption, ResponseStatus::span_status);
         fields.push_text(&Key::new(Role::Status, "sentry.status"), status.name());
         if let Some(code) = self.http_status {
@@ -203,7 +207,7 @@ impl HttpSpan {
         if let Some(ResponseStatus::Grpc(code)) = self.grpc_status {
             fields.push_integer(&Key::new(Role::Data, GRPC_STATUS), code.into());
         }
-        lock(&span.data).fields.update(&fields);
+        lock(&span.data).fields.update(fields);
 
         let context = RecordContext::new(layer, &cache.view, Some(span));
         match (&self.outgoing, self.response()) {
@@ -252,16 +256,14 @@ impl Drop for HttpSpan {
     }
 }
 
-fn named_fields(method: &str, path: &str, source: &str, op: &str) -> Fields {
+fn name_request(fields: &mut Fields, method: &str, path: &str, source: &str, op: &str) {
     use std::fmt::Write;
-    let mut fields = Fields::with_capacity(320);
     fields.push_written(&Key::new(Role::Name, "sentry.name"), |out| {
         [method, " ", path].into_iter().for_each(|piece| _ = out.write_str(piece));
     });
     fields.push_text(&Key::new(Role::NameSource, "sentry.source"), source);
     fields.push_text(&Key::new(Role::Op, "sentry.op"), op);
     fields.push_text(&Key::new(Role::Data, "http.request.method"), method);
-    fields
 }
 
 /// Takes the way of any middleware's error, but no other layer sees it.

@@ -35,7 +35,7 @@ const MAX_COMPARED_TEXT: usize = 2048;
 #[derive(Clone, Copy)]
 pub(crate) struct RecordContext<'a> {
     pub(crate) router: &'a RouterState,
-    view: &'a Arc<RoutingView>,
+    pub(crate) view: &'a Arc<RoutingView>,
     pub(crate) routing: &'a Routing,
     pub(crate) span: Option<&'a Arc<OpenSpan>>,
 }

@@ -84,7 +84,10 @@ fn note_as_handler(context: RecordContext<'_>, matched: &RouteMatch, event: &Eve
         context.span.zip(own.filter(|&it| context.routing.client(it).is_some()))
     {
         let route = || Some(context.route_ref(index));
-        span.note_handler(|| Handler { route: route(), metadata: event.metadata(), segment: None });
+        let (metadata, segment) = (event.metadata(), None);
+        // Records from `log` share their callsites.
+        let is_plain = metadata.target() != "log";
+        span.note_handler(metadata, is_plain, || Handler { route: route(), metadata, segment });
     }
 }
 

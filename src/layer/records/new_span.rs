@@ -1,6 +1,6 @@
 //! Gives a new span its route, and its place in a request and a trace.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use tracing::Subscriber;
 
@@ -13,15 +13,14 @@ use super::reqwest_tracing;
 use super::spans::act_on;
 use super::visitor::{FieldVisitor, RouteName};
 use crate::client::Client;
-
 use crate::client::traces::{Parent, Request, Segment, SegmentStart, name_of};
 use crate::config::{Filter, SpanMatch};
 use crate::context::{Fields, Key, Role, Roles, conventions};
 use crate::layer::state::callsite::{CallsitePlan, Source};
 use crate::layer::state::last_failure;
 use crate::layer::state::layer_state::LayerState;
-use crate::layer::state::open_span::{Depth, OpenSpan, Progress, SpanKind};
-use crate::layer::state::otel_ids::{BoundSubscriber, OtelIds};
+use crate::layer::state::open_span::{Depth, OpenSpan, SpanKind};
+use crate::layer::state::otel_ids::OtelIds;
 use crate::layer::state::prefilled::Prefilled;
 use crate::layer::state::request_history::Handler;
 use crate::layer::state::thread_cache::ThreadCache;
@@ -29,7 +28,7 @@ use crate::protocol::{Category, Reason, SpanId};
 use crate::router::filters::Wants;
 use crate::router::routing::Routing;
 use crate::router::targets::is_served_request;
-use crate::sys::host;
+
 use crate::sys::thread::shielded;
 
 #[inline]
@@ -42,37 +41,70 @@ pub(crate) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
 ) {
     let (routing, spans) = (&*cache.view.0, layer.spans.get());
     let plan = cache.plans.get(routing, attributes.metadata());
-    let prefilled = plan.source.is_prefilled().then(Prefilled::pending).flatten();
-    let spare = cache.recent.spare.take();
+    let spare = cache.recent.spares.pop();
     let named_parent = (attributes.parent(), attributes.is_contextual());
-    let parent =
-        cache.recent.parent((layer.spans.get(), layer.number), ctx, named_parent, Some(id));
-    if plan.matched.is_followed() || parent.is_some() {
-        let parent = reqwest_tracing::parent_for(plan, parent);
-        let context = RecordContext::new(layer, &cache.view, parent);
-        let subscriber = &layer.subscriber;
-        let new_span =
-            NewSpan { context, plan, attributes, subscriber, prefilled: prefilled.as_deref() };
-        let span = new_span.open(id, &mut cache.scratch, spare);
-        reqwest_tracing::supersede_if_inside_ours(&span);
-        spans.insert(id, span.clone());
-        cache.recent.remember(id, span);
+    let parent = cache.recent.parent((spans, layer.number), ctx, named_parent, Some(id));
+    if !plan.matched.is_followed() && parent.is_none() {
+        return cache.recent.spares.extend(spare);
     }
+    let (metadata, parent) = (attributes.metadata(), reqwest_tracing::parent_for(plan, parent));
+    let blank = || OpenSpan::blank(metadata, OtelIds::new(&layer.subscriber));
+    let mut span = spare.unwrap_or_else(blank);
+    let Some(unshared) = Arc::get_mut(&mut span) else { return };
+    unshared.begin(id.into_u64(), metadata, parent);
+    let context = RecordContext::new(layer, &cache.view, parent);
+    if !open_plain_child(context, plan, attributes, unshared) {
+        let prefilled = plan.source.is_prefilled().then(Prefilled::pending).flatten();
+        NewSpan { context, plan, attributes, prefilled: prefilled.as_deref() }.open(&mut span);
+    }
+    spans.insert(span.clone());
+    cache.recent.remember(id, span);
+}
+
+/// Most spans only join the segment around them, and need none of the checks in [`NewSpan::open`].
+/// Returns whether this is such a one.
+#[inline(always)]
+fn open_plain_child(
+    context: RecordContext<'_>,
+    plan: &CallsitePlan,
+    attributes: &Attributes<'_>,
+    span: &mut OpenSpan,
+) -> bool {
+    let Some((parent, home)) = context.span.zip(plan.matched.home.filter(|_| plan.is_plain_span))
+    else {
+        return false;
+    };
+    let Some((segment, client)) = parent.segment.as_ref().zip(context.routing.client(home)) else {
+        return false;
+    };
+    if parent.is_overridden || parent.is_middleware || !continues(segment, client, parent.forced) {
+        return false;
+    }
+    span.set_route(context.view, home);
+    let fields = &mut span.own_data().fields;
+    attributes.record(&mut FieldVisitor::new(fields, plan, &client.scrubber, true));
+    client.scrub_for_others(fields);
+    make_child(span);
+    if plan.matched.has_own_route {
+        let (route, metadata) = (|| Some(context.route_ref(home)), span.metadata);
+        parent.note_handler(metadata, true, || Handler { route: route(), metadata, segment: None });
+    }
+    true
 }
 
 struct NewSpan<'a> {
     /// That of its parent.
     context: RecordContext<'a>,
-
     plan: &'a CallsitePlan,
     attributes: &'a Attributes<'a>,
     prefilled: Option<&'a Prefilled>,
-    subscriber: &'a Arc<BoundSubscriber>,
 }
 
 impl NewSpan<'_> {
-    #[inline]
-    fn open(&self, id: &Id, fields: &mut Fields, spare: Option<Arc<OpenSpan>>) -> Arc<OpenSpan> {
+    /// Completes a span that has been begun, and that nothing else refers to yet.
+    #[inline(never)]
+    fn open(&self, shared: &mut Arc<OpenSpan>) {
+        let Some(span) = Arc::get_mut(shared) else { return };
         let Self { context, plan, attributes, .. } = *self;
         let (metadata, parent) = (attributes.metadata(), context.span);
         let own_override = self.own_override();
@@ -86,37 +118,21 @@ impl NewSpan<'_> {
             route.map_or(Wants::default(), |route| context.wants(route, &plan.matched, metadata));
         let route_ref = |index| context.route_ref(index);
         // A span that its route would not see leaves `inherit` as it was.
-        let sets_route = wants.has(Wants::SEEN) || route_override.is_some();
-        let mut span = OpenSpan {
-            id: id.into_u64(),
-            metadata,
-            parent: parent.inspect(|parent| parent.adopt_child()).cloned(),
-            request: parent.and_then(|parent| parent.request.clone()),
-            segment: parent.and_then(|parent| parent.segment.clone()),
-            route: match sets_route {
-                true => route.map(route_ref),
-                false => parent.and_then(|parent| parent.route.clone()),
-            },
-            is_overridden: route_override.is_some(),
-            forced: parent.and_then(|parent| parent.forced),
-            kind: SpanKind::Hidden,
-            depth: Depth::Inner,
-            starts_request: false,
-            is_middleware: plan.matched.is_middleware,
-            may_be_request: plan.may_be_request,
-            may_check_in: plan.roles.has(Role::Monitor),
-            ids: parent.and_then(|parent| parent.ids),
-            otel: OtelIds::new(self.subscriber),
-            start: None,
-            thread: host::thread_id(),
-            matches: span_matches(context.routing, attributes),
-            progress: Progress::new(),
-            data: Mutex::default(),
-        };
+        match (wants.has(Wants::SEEN) || route_override.is_some(), route) {
+            (true, Some(route)) => span.set_route(context.view, route),
+            (true, None) => span.route = None,
+            (false, _) => span.route = parent.and_then(|parent| parent.route.clone()),
+        }
+        span.is_overridden = route_override.is_some();
+        (span.is_middleware, span.may_be_request) =
+            (plan.matched.is_middleware, plan.may_be_request);
+        span.may_check_in = plan.roles.has(Role::Monitor);
+        span.matches = span_matches(context.routing, attributes);
 
         let client =
             route.filter(|_| wants.has(Wants::SEEN)).and_then(|it| context.routing.client(it));
-        self.read_fields(client, route, fields);
+        let mut fields = std::mem::take(&mut span.own_data().fields);
+        self.read_fields(client, route, &mut fields);
         // A server's span is a transaction even under a span that lives as long as the server.
         if fields.roles().has(Role::Semantic)
             && !fields.roles().has(Role::Transaction)
@@ -125,11 +141,11 @@ impl NewSpan<'_> {
         {
             fields.push_bool(&Key::new(Role::Transaction, "sentry.transaction"), true);
         }
-        let joins_request = self.join_request(&mut span, fields, client.is_some());
-        span.depth = self.depth(&span);
+        let joins_request = self.join_request(span, &fields, client.is_some());
+        span.depth = self.depth(span);
         let has_own_route = plan.matched.has_own_route && !plan.matched.is_middleware;
         #[cfg(feature = "sentry-bridge")]
-        super::hub::on_new_span(context.router, &span, || {
+        super::hub::on_new_span(context.router, span, || {
             route.filter(|_| has_own_route).map(route_ref)
         });
         let replaced = (joins_request && plan.source == Source::ServedRequest)
@@ -138,28 +154,35 @@ impl NewSpan<'_> {
         match client {
             Some(client) => {
                 let is_timed = wants.has(Wants::SPAN);
-                join_trace(&mut span, client, fields, is_timed, replaced, context);
+                join_trace(span, client, &fields, is_timed, replaced, context);
             }
-            None => pass_on_trace(&mut span, fields),
+            None => pass_on_trace(span, &fields),
         }
         if let Some(replaced) = replaced.filter(|_| client.is_some() || own_override.is_some()) {
             replaced.give_way_to(span.segment.as_ref().filter(|_| client.is_some()));
         }
+        let asks_for_more = fields.roles().has_any(Roles::REQUEST.with(Role::Monitor));
+        let to_act_on = client.filter(|_| asks_for_more).map(|client| (client, fields.clone()));
+        span.own_data().fields = fields;
 
-        let span = span.settle(fields, spare);
-        if own_override.is_some() || has_own_route && plan.matched.is_followed() {
-            let segment = span.segment.clone().filter(|_| span.kind == SpanKind::Root);
-            span.note_as_handler(|| Handler { route: route.map(route_ref), metadata, segment });
+        if let Some(parent) = parent.filter(|_| !span.starts_request)
+            && (own_override.is_some() || has_own_route && plan.matched.is_followed())
+        {
+            let segment = || span.segment.clone().filter(|_| span.kind == SpanKind::Root);
+            parent.note_handler(metadata, false, || Handler {
+                route: route.map(route_ref),
+                metadata,
+                segment: segment(),
+            });
         }
-        let context = context.inside(&span);
+        reqwest_tracing::supersede_if_inside_ours(span);
+        let (group, context) = (span.group(), context.inside(shared));
         if let Some(head) = self.prefilled.and_then(|values| values.request.as_ref())
             && (client.is_some() || route.is_none() && route_override.is_none())
         {
-            context
-                .with_scope(|store| store.edit(span.group(), |it| it.request = Some(head.clone())));
+            context.with_scope(|store| store.with(group, |own| own.request = Some(head.clone())));
         }
-        client.inspect(|client| act_on(context, client, fields));
-        span
+        to_act_on.inspect(|(client, fields)| act_on(context, client, fields));
     }
 
     /// What its own `sentry.route` chooses.
@@ -193,7 +216,7 @@ impl NewSpan<'_> {
         };
         let is_home = client.is_some() && plan.matched.home == route;
         self.attributes.record(&mut FieldVisitor::new(fields, plan, scrubber, is_home));
-        self.prefilled.inspect(|values| fields.update(&values.fields));
+        self.prefilled.inspect(|values| fields.extend(&values.fields));
         client.inspect(|client| client.scrub_for_others(fields));
     }
 
@@ -326,14 +349,8 @@ fn join_trace(
             span.kind = SpanKind::Context;
             return;
         }
-        let continues = segment.takes_spans_of(client)
-            && span.forced.is_none_or(|forced| segment.agrees_with(forced))
-            && !(segment.is_untraced() && client.is_tracing());
-        if continues {
-            span.kind = SpanKind::Child;
-            span.ids = Some((SpanId::random(), span.ids.map(|(parent_id, _)| parent_id)));
-            span.start = segment.now();
-            return;
+        if continues(segment, client, span.forced) {
+            return make_child(span);
         }
     }
 
@@ -366,6 +383,21 @@ fn join_trace(
     // What a health check calls is no more wanted than the check.
     span.forced = if segment.is_ignored() { Some(false) } else { span.forced };
     span.segment = Some(Arc::new(segment));
+}
+
+/// Whether a timed span of `client`, with this `sentry.sampled`, is a part of `segment`.
+#[inline]
+fn continues(segment: &Segment, client: &Client, forced: Option<bool>) -> bool {
+    segment.takes_spans_of(client)
+        && forced.is_none_or(|forced| segment.agrees_with(forced))
+        && !(segment.is_untraced() && client.is_tracing())
+}
+
+#[inline]
+fn make_child(span: &mut OpenSpan) {
+    span.kind = SpanKind::Child;
+    span.ids = Some((SpanId::random(), span.ids.map(|(parent_id, _)| parent_id)));
+    span.start = span.segment.as_ref().and_then(|segment| segment.now());
 }
 
 /// Applies `ignore_spans`, and counts what it names.

@@ -1,6 +1,7 @@
 //! Follows an open span: what it records, whom it follows from, and its close.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use tracing::Subscriber;
@@ -154,8 +155,8 @@ pub(crate) fn tell_profiler<S: Subscriber + for<'a> LookupSpan<'a>>(
 pub(crate) fn on_close(layer: &Arc<LayerState>, id: &Id) {
     if let Some(span) = layer.spans.get().remove(id) {
         thread_cache::guarded(|| {
-            let buffer = close(layer, &span, false);
-            thread_cache::retire(layer, id, span, buffer);
+            let data = close(layer, &span, false);
+            thread_cache::retire(layer, id, span, data);
         });
     }
 }
@@ -167,13 +168,19 @@ pub(crate) fn abort(layer: &LayerState, span: &Arc<OpenSpan>) {
     }
 }
 
-/// Gives back the buffer of its fields, if it took that and is done with it.
-#[inline]
-fn close(layer: &LayerState, span: &OpenSpan, is_aborted: bool) -> Option<Fields> {
-    let (SpanData { fields, links, monitor, history }, left_at, has_failed) = span.close();
+/// Gives back the memory of its data, if it took that.
+#[inline(always)]
+fn close(layer: &LayerState, span: &OpenSpan, is_aborted: bool) -> Option<SpanData> {
+    let (data, left_at, has_failed) = span.close();
+    let segment = span.segment.as_ref().filter(|_| !span.progress.is_superseded.load(Relaxed));
+    let Some(mut data) = data else {
+        segment.filter(|_| span.kind == SpanKind::Child).inspect(|segment| segment.skip_child());
+        return None;
+    };
     // A framework may record a failed status and log nothing.
-    if let Some(handlers) = history.and_then(|history| history.handler?.segment)
-        && let Some(status) = conventions::response_status(fields.iter())
+    if let Some(handlers) =
+        data.history.as_ref().and_then(|it| it.handler.as_ref()?.segment.as_ref())
+        && let Some(status) = conventions::response_status(data.fields.iter())
         && handlers.client.counts_as_failure(status)
     {
         handlers.fail(status.span_status());
@@ -181,16 +188,12 @@ fn close(layer: &LayerState, span: &OpenSpan, is_aborted: bool) -> Option<Fields
     let (unfailed, left_at) =
         if is_aborted { (SpanStatus::Aborted, None) } else { (SpanStatus::Ok, left_at) };
     let status = if has_failed { SpanStatus::InternalError } else { unfailed };
-    let data = SpanData { fields, links, monitor, history: None };
-    let buffer = span
-        .segment
-        .as_ref()
-        .filter(|_| !span.progress.is_superseded.load(std::sync::atomic::Ordering::Relaxed))
-        .and_then(|segment| finish(layer, span, segment, data, left_at, status));
+    segment.inspect(|segment| finish(layer, span, segment, &mut data, left_at, status));
     if let Some(request) = span.request.as_ref().filter(|_| span.starts_request) {
         request.end();
     }
-    buffer
+    (data.links, data.monitor) = Default::default();
+    Some(data)
 }
 
 #[inline]
@@ -198,19 +201,18 @@ fn finish(
     layer: &LayerState,
     span: &OpenSpan,
     segment: &Arc<Segment>,
-    data: SpanData,
+    data: &mut SpanData,
     left_at: Option<Timestamp>,
     status: SpanStatus,
-) -> Option<Fields> {
+) {
     let SpanData { fields, links, monitor, .. } = data;
-    let mut buffer = None;
-    if let Some((monitor, client)) = monitor.zip(span.client()) {
+    if let Some((monitor, client)) = monitor.as_ref().zip(span.client()) {
         let has_succeeded = status_of(fields.iter(), status) == SpanStatus::Ok;
         monitor::send(client, &monitor.0, Some((monitor.1.elapsed(), has_succeeded)));
     }
     let end = span.start.and_then(|_| left_at.or_else(|| segment.now()));
     if span.kind == SpanKind::Root {
-        segment.note_end(&fields, status, end, span.starts_request);
+        segment.note_end(fields, status, end, span.starts_request);
     }
     match (span.start.zip(span.ids), span.kind) {
         (Some((start, (id, parent_id))), kind) => {
@@ -223,26 +225,23 @@ fn finish(
                 end,
                 status,
                 thread: span.thread,
-                links,
+                links: std::mem::take(links),
             };
             if kind == SpanKind::Root {
                 let is_under_middleware = segment.request.is_served()
                     || span.route.as_ref().is_some_and(|route| route.view.0.has_seen_middleware());
-                buffer = TracePipeline(segment).finish_root(
+                TracePipeline(segment).finish_root(
                     finished,
                     fields,
                     || layer.router.scope(),
                     is_under_middleware && !span.starts_request,
                 );
             } else {
-                TracePipeline(segment).finish_child(finished, &fields, || layer.router.scope());
-                buffer = Some(fields);
+                TracePipeline(segment).finish_child(finished, fields, || layer.router.scope());
             }
         }
         (None, SpanKind::Root) => segment.skip_root(),
         (None, SpanKind::Child) => segment.skip_child(),
         (None, SpanKind::Context | SpanKind::Hidden) => {}
     }
-
-    buffer
 }

@@ -15,6 +15,8 @@ pub(crate) struct CallsitePlan {
     pub(crate) source: Source,
     /// Whether its events are breadcrumbs of their home route and nothing else, as most are.
     pub(crate) is_plain_breadcrumb: bool,
+    /// Whether its spans are timed by their home route and ask for nothing else, as most do.
+    pub(crate) is_plain_span: bool,
     /// Whether it is a span with an HTTP method and a path among its fields.
     pub(crate) describes_request: bool,
     /// Whether its fields, its name or its crate suggest a span that middleware puts around a request.
@@ -25,7 +27,7 @@ pub(crate) struct CallsitePlan {
 
 pub(crate) struct FieldPlan {
     pub(crate) key: Key<'static>,
-    /// Whether the route in `placement.home` scrubs it.
+    /// Whether the route in `matched.home` scrubs it.
     pub(crate) is_secret: bool,
 }
 
@@ -90,12 +92,22 @@ impl CallsitePlan {
             matched.is_middleware || ["request", "http request"].contains(&name.as_str());
         let (may_be_request, opens_request) =
             (describes_request || is_span && is_named_so, describes_request && is_named_so);
+        let is_plain_span = is_span
+            && source == Source::Tracing
+            && matched.wants.is_some_and(|wants| wants.has(Wants::SEEN) && wants.has(Wants::SPAN))
+            && roles.is_within(Roles::DATA.with(Role::Tag).with(Role::Message))
+            && !roles.has(Role::Semantic)
+            && !may_be_request
+            && !matched.is_middleware
+            && routing.span_filters.is_empty()
+            && home.is_some_and(|client| client.settings.ignore_spans.is_empty());
         Self {
             matched,
             roles,
             fields,
             source,
             is_plain_breadcrumb,
+            is_plain_span,
             describes_request,
             may_be_request,
             opens_request,

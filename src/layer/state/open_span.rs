@@ -1,7 +1,7 @@
 //! Our state for one open span.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
@@ -10,17 +10,19 @@ use tracing::level_filters::LevelFilter;
 
 use super::otel_ids::OtelIds;
 use super::request_history::{Handler, RequestHistory};
-use super::route_ref::RouteRef;
+use super::route_ref::{RouteRef, RoutingView};
 use crate::client::Client;
 use crate::client::traces::{Request, Segment};
 use crate::config::{Filter, SpanMatch};
 use crate::context::{Fields, IsolationGroup};
 use crate::protocol::{CheckIn, Link, SpanId, Timestamp, TraceId, TracePosition};
 use crate::router::routing::RouteKind;
-use crate::sys::lock;
+use crate::sys::{host, lock};
 
 /// So many spans that OpenTelemetry does not see are looked past, for one that it does.
 const MAX_OTEL_HIDDEN: usize = 32;
+/// A spare span keeps a buffer of fields up to this size.
+const MAX_SPARE_BYTES: usize = 512;
 
 /// What a span is to Sentry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,15 +90,10 @@ pub(crate) struct Progress {
     is_closed: AtomicBool,
     /// Whether a span of our own middleware describes the same call, so that this one is not sent.
     pub(crate) is_superseded: AtomicBool,
+    /// The callsite of the handler in its history, with the lowest bit set if that is a span.
+    handler: AtomicUsize,
     /// A span made by a destructor during a panic did not itself fail.
     began_in_panic: bool,
-}
-
-impl Progress {
-    #[inline]
-    pub(crate) fn new() -> Self {
-        Self { began_in_panic: std::thread::panicking(), ..Self::default() }
-    }
 }
 
 #[derive(Default)]
@@ -108,32 +105,84 @@ pub(crate) struct SpanData {
 }
 
 impl OpenSpan {
-    /// Moves it to the heap with a copy of `fields`, into the memory of `spare` if there is one.
-    #[inline]
-    pub(crate) fn settle(mut self, fields: &Fields, spare: Option<Arc<Self>>) -> Arc<Self> {
-        if let Some(mut spare) = spare
-            && let Some(old) = Arc::get_mut(&mut spare)
-        {
-            std::mem::swap(&mut self.own_data().fields, &mut old.own_data().fields);
-            self.own_data().fields.copy_from(fields);
-            *old = self;
-            return spare;
-        }
-        self.own_data().fields.copy_from(fields);
-        Arc::new(self)
+    /// Memory for a span, to be filled by [`Self::begin`].
+    #[cold]
+    pub(crate) fn blank(metadata: &'static Metadata<'static>, otel: OtelIds) -> Arc<Self> {
+        Arc::new(Self {
+            id: 0,
+            metadata,
+            parent: None,
+            request: None,
+            segment: None,
+            route: None,
+            is_overridden: false,
+            forced: None,
+            kind: SpanKind::Hidden,
+            depth: Depth::Inner,
+            starts_request: false,
+            is_middleware: false,
+            may_be_request: false,
+            may_check_in: false,
+            ids: None,
+            otel,
+            start: None,
+            thread: 0,
+            matches: Box::default(),
+            progress: Progress::default(),
+            data: Mutex::default(),
+        })
     }
 
-    /// Gives up all that it keeps alive, so that it can be a spare.
-    #[inline]
-    pub(crate) fn let_go(&mut self, buffer: Option<Fields>) {
-        if let Some(buffer) = buffer {
-            self.own_data().fields = buffer;
-        }
-        (self.parent, self.request, self.segment, self.route, self.matches) = Default::default();
+    /// Makes a blank or spare one a hidden span below `parent`, but for its route. It is written in
+    /// place, as moving a whole span took a tenth of a request's time.
+    #[inline(always)]
+    pub(crate) fn begin(
+        &mut self,
+        id: u64,
+        metadata: &'static Metadata<'static>,
+        parent: Option<&Arc<Self>>,
+    ) {
+        (self.id, self.metadata, self.thread) = (id, metadata, host::thread_id());
+        self.parent = parent.inspect(|parent| parent.adopt_child()).cloned();
+        share(&mut self.request, parent.and_then(|parent| parent.request.as_ref()));
+        share(&mut self.segment, parent.and_then(|parent| parent.segment.as_ref()));
+        (self.forced, self.ids) = parent.map_or((None, None), |parent| (parent.forced, parent.ids));
+        (self.kind, self.depth, self.start) = (SpanKind::Hidden, Depth::Inner, None);
+        (self.is_overridden, self.starts_request, self.is_middleware) = (false, false, false);
+        (self.may_be_request, self.may_check_in) = (false, false);
+        self.otel.forget();
+        self.progress =
+            Progress { began_in_panic: std::thread::panicking(), ..Progress::default() };
     }
 
     #[inline]
-    fn own_data(&mut self) -> &mut SpanData {
+    pub(crate) fn set_route(&mut self, view: &Arc<RoutingView>, index: usize) {
+        match &mut self.route {
+            Some(route) if Arc::ptr_eq(&route.view, view) => route.index = index,
+            route => *route = Some(RouteRef { view: view.clone(), index }),
+        }
+    }
+
+    /// Makes it a spare, with the memory of `data` if closing took that away. It keeps its request,
+    /// segment and route, which the next span is likely to share.
+    #[inline]
+    pub(crate) fn let_go(&mut self, data: Option<SpanData>) {
+        let own = self.own_data();
+        if let Some(data) = data {
+            *own = data;
+        }
+        own.fields = std::mem::take(&mut own.fields).recycled(MAX_SPARE_BYTES);
+        if let Some(history) = &mut own.history {
+            **history = RequestHistory::default();
+        }
+        self.parent = None;
+        if !self.matches.is_empty() {
+            self.matches = Box::default();
+        }
+    }
+
+    #[inline]
+    pub(crate) fn own_data(&mut self) -> &mut SpanData {
         self.data.get_mut().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -163,22 +212,33 @@ impl OpenSpan {
     }
 
     /// Notes a record that lies in this span, if that makes it one directly under the request.
+    /// `is_plain` says that another record of its callsite would be the same handler.
     #[inline]
-    pub(crate) fn note_handler(&self, handler: impl FnOnce() -> Handler) {
+    pub(crate) fn note_handler(
+        &self,
+        metadata: &Metadata<'_>,
+        is_plain: bool,
+        handler: impl FnOnce() -> Handler,
+    ) {
         if self.depth != Depth::Inner
             && let Some(owner) = self.ancestors().find(|span| span.depth == Depth::Request)
         {
-            let handler = handler();
-            owner.with_history(|history| history.note_handler(handler));
+            let (noted, is_span) = (owner.progress.handler.load(Relaxed), metadata.is_span());
+            let callsite = if is_plain { std::ptr::from_ref(metadata).addr() } else { 0 };
+            let new = callsite | usize::from(is_span);
+            // An event never takes a span's place.
+            if (is_span || noted & 1 == 0) && (new != noted || !is_plain) {
+                owner.set_handler(new, handler());
+            }
         }
     }
 
-    /// Notes this span as the handler of the request above it.
-    #[inline]
-    pub(crate) fn note_as_handler(&self, handler: impl FnOnce() -> Handler) {
-        if let Some(parent) = self.parent.as_ref().filter(|_| !self.starts_request) {
-            parent.note_handler(handler);
-        }
+    #[inline(never)]
+    fn set_handler(&self, callsite: usize, handler: Handler) {
+        self.with_history(|history| {
+            self.progress.handler.store(callsite, Relaxed);
+            history.handler = Some(handler);
+        });
     }
 
     /// The nearest span, from this one up, that its route wants.
@@ -317,7 +377,7 @@ impl OpenSpan {
 
     /// Gives up its state. Also tells when it ended, if before now, and whether it failed.
     #[inline]
-    pub(crate) fn close(&self) -> (SpanData, Option<Timestamp>, bool) {
+    pub(crate) fn close(&self) -> (Option<SpanData>, Option<Timestamp>, bool) {
         let Progress { left_at, has_failed, is_closed, began_in_panic, .. } = &self.progress;
         is_closed.store(true, Relaxed);
         if let Some(parent) = self.parent.as_ref().filter(|parent| parent.is_recording()) {
@@ -331,9 +391,16 @@ impl OpenSpan {
             || self.may_check_in
             || self.kind == SpanKind::Root
             || self.depth == Depth::Request;
-        let data =
-            if is_needed { std::mem::take(&mut *lock(&self.data)) } else { SpanData::default() };
+        let data = is_needed.then(|| std::mem::take(&mut *lock(&self.data)));
         (data, left_at, has_failed.load(Relaxed) || is_unwinding)
+    }
+}
+
+/// Makes `own` refer to what `other` does, and touches no count if it does already.
+#[inline(always)]
+fn share<T>(own: &mut Option<Arc<T>>, other: Option<&Arc<T>>) {
+    if own.as_ref().map(Arc::as_ptr) != other.map(Arc::as_ptr) {
+        *own = other.cloned();
     }
 }
 

@@ -40,6 +40,11 @@ mod ids {
             Self { subscriber: subscriber.clone(), ids: OnceLock::new() }
         }
 
+        #[inline]
+        pub(crate) fn forget(&mut self) {
+            self.ids.take();
+        }
+
         /// `None` if there is no such layer, or its filter hides the span.
         pub(crate) fn get(&self, span: u64) -> Option<(TraceId, SpanId)> {
             if self.ids.get().is_none() && !IS_PAUSED.replace(true) {
@@ -85,6 +90,9 @@ mod ids {
         pub(crate) fn new(_: &Arc<BoundSubscriber>) -> Self {
             Self
         }
+
+        #[inline]
+        pub(crate) fn forget(&mut self) {}
 
         #[inline]
         pub(crate) fn get(&self, _: u64) -> Option<(TraceId, SpanId)> {

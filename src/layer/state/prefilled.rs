@@ -5,31 +5,43 @@
 use std::cell::Cell;
 use std::panic::Location;
 use std::rc::Rc;
-use std::sync::Arc;
 
 use crate::context::{Fields, HttpRequest};
 
 thread_local! {
     static PENDING: Cell<Option<Rc<Prefilled>>> = const { Cell::new(None) };
+    /// The values of the last request, whose memory the next one takes over.
+    static SPARE: Cell<Option<Rc<Prefilled>>> = const { Cell::new(None) };
 }
+
+/// A buffer that has grown past this is not kept.
+const MAX_SPARE_BYTES: usize = 2048;
 
 #[derive(Default)]
 pub(crate) struct Prefilled {
     pub(crate) fields: Fields,
     /// What a `sentry.route` field would hold.
     pub(crate) route: Option<String>,
-    pub(crate) request: Option<Arc<HttpRequest>>,
+    pub(crate) request: Option<HttpRequest>,
     /// Where the client that makes the request was set up.
     pub(crate) caller: Option<&'static Location<'static>>,
     pub(crate) is_read: Cell<bool>,
 }
 
 impl Prefilled {
-    /// Offers these values to the span that `open` makes.
-    pub(crate) fn offer<T>(self: &Rc<Self>, open: impl FnOnce() -> T) -> T {
-        let outer = PENDING.try_with(|pending| pending.replace(Some(self.clone())));
-        let result = open();
+    /// Offers the values that `fill` sets to the span that `open` makes.
+    #[inline]
+    pub(crate) fn offer<T>(fill: impl FnOnce(&mut Self), open: impl FnOnce(&Self) -> T) -> T {
+        let mut values = SPARE.try_with(Cell::take).ok().flatten().unwrap_or_default();
+        Rc::get_mut(&mut values).map(fill);
+        let outer = PENDING.try_with(|pending| pending.replace(Some(values.clone())));
+        let result = open(&values);
         let _ = PENDING.try_with(|pending| pending.set(outer.unwrap_or_default()));
+        if let Some(used) = Rc::get_mut(&mut values) {
+            let fields = std::mem::take(&mut used.fields).recycled(MAX_SPARE_BYTES);
+            *used = Self { fields, ..Self::default() };
+            let _ = SPARE.try_with(|spare| spare.set(Some(values)));
+        }
         result
     }
 

@@ -55,13 +55,6 @@ pub(crate) enum Cause {
 }
 
 impl RequestHistory {
-    pub(crate) fn note_handler(&mut self, handler: Handler) {
-        let is_span = |handler: &Handler| handler.metadata.is_span();
-        if is_span(&handler) || !self.handler.as_ref().is_some_and(is_span) {
-            self.handler = Some(handler);
-        }
-    }
-
     pub(crate) fn note_error(&mut self, error: Arc<SentError>) {
         self.errors.drain(..(self.errors.len() + 1).saturating_sub(MAX_ERRORS));
         self.errors.push(error);

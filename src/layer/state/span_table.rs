@@ -11,17 +11,52 @@ use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
 
 use super::entered;
-use super::open_span::OpenSpan;
-use crate::context::Fields;
+use super::open_span::{OpenSpan, SpanData};
+
 use crate::sys::id_map::ByNumber;
 use crate::sys::lock;
 
 const SHARDS: usize = 32;
+const SLOTS: usize = 32;
 const RECENT: usize = 16;
+const MAX_SPARES: usize = 8;
 
 #[derive(Default)]
 #[repr(align(128))]
-struct Shard(Mutex<ByNumber<Arc<OpenSpan>>>);
+struct Shard(Mutex<Spans>);
+
+/// The registry numbers a thread's spans from zero and uses the numbers again, so most spans find
+/// their slot free and need no hashing.
+#[derive(Default)]
+struct Spans {
+    slots: [Option<Arc<OpenSpan>>; SLOTS],
+    others: ByNumber<Arc<OpenSpan>>,
+}
+
+impl Spans {
+    #[inline]
+    fn get(&self, id: u64) -> Option<&Arc<OpenSpan>> {
+        self.slots[id as usize % SLOTS]
+            .as_ref()
+            .filter(|span| span.id == id)
+            .or_else(|| self.others.get(&id))
+    }
+
+    #[inline]
+    fn insert(&mut self, span: Arc<OpenSpan>) -> Option<Arc<OpenSpan>> {
+        match &mut self.slots[span.id as usize % SLOTS] {
+            Some(other) if other.id != span.id => self.others.insert(span.id, span),
+            slot => slot.replace(span),
+        }
+    }
+
+    #[inline]
+    fn remove(&mut self, id: u64) -> Option<Arc<OpenSpan>> {
+        self.slots[id as usize % SLOTS]
+            .take_if(|span| span.id == id)
+            .or_else(|| self.others.remove(&id))
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct OpenSpans([Shard; SHARDS]);
@@ -30,36 +65,37 @@ impl OpenSpans {
     /// The registry keeps the creating thread's number in these bits of an id, so threads get
     /// shards of their own. Any other layout would be slower, and still right.
     #[inline]
-    fn shard(&self, id: &Id) -> &Mutex<ByNumber<Arc<OpenSpan>>> {
-        &self.0[(id.into_u64() >> 38) as usize % SHARDS].0
+    fn shard(&self, id: u64) -> &Mutex<Spans> {
+        &self.0[(id >> 38) as usize % SHARDS].0
     }
 
     #[inline]
-    pub(crate) fn insert(&self, id: &Id, span: Arc<OpenSpan>) {
-        let _replaced = lock(self.shard(id)).insert(id.into_u64(), span);
+    pub(crate) fn insert(&self, span: Arc<OpenSpan>) {
+        let _replaced = lock(self.shard(span.id)).insert(span);
     }
 
     pub(crate) fn get(&self, id: &Id) -> Option<Arc<OpenSpan>> {
-        lock(self.shard(id)).get(&id.into_u64()).cloned()
+        lock(self.shard(id.into_u64())).get(id.into_u64()).cloned()
     }
 
     pub(crate) fn all(&self) -> Vec<Arc<OpenSpan>> {
-        self.0
-            .iter()
-            .flat_map(|shard| lock(&shard.0).values().cloned().collect::<Vec<_>>())
-            .collect()
+        let of_shard = |shard: &Shard| {
+            let spans = lock(&shard.0);
+            spans.slots.iter().flatten().chain(spans.others.values()).cloned().collect::<Vec<_>>()
+        };
+        self.0.iter().flat_map(of_shard).collect()
     }
 
     /// Removes this very span, and not a later one with its id. Returns whether it was there.
     pub(crate) fn take(&self, span: &Arc<OpenSpan>) -> bool {
-        let mut shard = lock(self.shard(&Id::from_u64(span.id)));
-        shard.get(&span.id).is_some_and(|it| Arc::ptr_eq(it, span))
-            && shard.remove(&span.id).is_some()
+        let mut shard = lock(self.shard(span.id));
+        shard.get(span.id).is_some_and(|it| Arc::ptr_eq(it, span))
+            && shard.remove(span.id).is_some()
     }
 
     #[inline]
     pub(crate) fn remove(&self, id: &Id) -> Option<Arc<OpenSpan>> {
-        lock(self.shard(id)).remove(&id.into_u64())
+        lock(self.shard(id.into_u64())).remove(id.into_u64())
     }
 }
 
@@ -67,8 +103,8 @@ impl OpenSpans {
 #[derive(Default)]
 pub(crate) struct RecentSpans {
     slots: [Option<Arc<OpenSpan>>; RECENT],
-    /// A closed span whose memory the next one takes over.
-    pub(crate) spare: Option<Arc<OpenSpan>>,
+    /// Closed spans that nothing else refers to, whose memory the next ones take over.
+    pub(crate) spares: Vec<Arc<OpenSpan>>,
 }
 
 impl RecentSpans {
@@ -118,11 +154,13 @@ impl RecentSpans {
     }
 
     #[inline]
-    pub(crate) fn retire(&mut self, id: &Id, mut closed: Arc<OpenSpan>, buffer: Option<Fields>) {
+    pub(crate) fn retire(&mut self, id: &Id, mut closed: Arc<OpenSpan>, data: Option<SpanData>) {
         self.slot(id).take_if(|span| span.id == id.into_u64());
-        if let Some(span) = Arc::get_mut(&mut closed) {
-            span.let_go(buffer);
-            self.spare = Some(closed);
+        if self.spares.len() < MAX_SPARES
+            && let Some(span) = Arc::get_mut(&mut closed)
+        {
+            span.let_go(data);
+            self.spares.push(closed);
         }
     }
 }

@@ -10,7 +10,7 @@ use tracing::span::Id;
 
 use super::callsite::CallsitePlan;
 use super::layer_state::LayerState;
-use super::open_span::OpenSpan;
+use super::open_span::{OpenSpan, SpanData};
 use super::route_ref::RoutingView;
 use super::span_table::RecentSpans;
 use crate::context::Fields;
@@ -151,7 +151,7 @@ pub(crate) fn retire(
     layer: &Arc<LayerState>,
     id: &Id,
     closed: Arc<OpenSpan>,
-    buffer: Option<Fields>,
+    data: Option<SpanData>,
 ) {
-    with_recent(layer, |recent| recent.retire(id, closed, buffer));
+    with_recent(layer, |recent| recent.retire(id, closed, data));
 }

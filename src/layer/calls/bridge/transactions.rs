@@ -193,7 +193,7 @@ fn send(
         TracePipeline(&segment).finish_child(span, &fields, || around.router_scope.clone());
     }
     let root = finished(position.span_id, position.parent_id, from.start_timestamp, from.timestamp);
-    TracePipeline(&segment).finish_root(root, fields, || around.router_scope, false);
+    TracePipeline(&segment).finish_root(root, &mut fields, || around.router_scope, false);
     Some(())
 }
 
@@ -203,7 +203,7 @@ fn add_scope(scope: &mut Scope, from: &theirs::Transaction<'_>) {
         scope.set_context(&name, fitted(value, 6, MAX_CONTEXT));
     }
     from.user.iter().for_each(|user| scope.user = convert::user(user));
-    from.request.iter().for_each(|it| scope.request = Some(Arc::new(convert::request(it))));
+    from.request.iter().for_each(|it| scope.request = Some(convert::request(it)));
 }
 
 fn named(name: &str, op: &str) -> Fields {

@@ -108,15 +108,20 @@ impl Client {
     #[inline]
     pub(crate) fn scrub_for_others(&self, fields: &mut Fields) {
         if self.has_own_secrets {
-            for field in std::mem::take(fields).iter() {
-                if Roles::SHOWN.has(field.role) {
-                    let mut value = field.value();
-                    let is_data = Roles::SCRUBBED.has(field.role);
-                    self.scrubber.entry(if is_data { field.name() } else { "" }, &mut value);
-                    fields.push_value(&Key::new(field.role, field.name()), &value);
-                } else {
-                    fields.push_field(field);
-                }
+            self.scrub_fields(fields);
+        }
+    }
+
+    #[cold]
+    fn scrub_fields(&self, fields: &mut Fields) {
+        for field in std::mem::take(fields).iter() {
+            if Roles::SHOWN.has(field.role) {
+                let mut value = field.value();
+                let is_data = Roles::SCRUBBED.has(field.role);
+                self.scrubber.entry(if is_data { field.name() } else { "" }, &mut value);
+                fields.push_value(&Key::new(field.role, field.name()), &value);
+            } else {
+                fields.push_field(field);
             }
         }
     }

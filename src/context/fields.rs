@@ -140,8 +140,13 @@ impl Fields {
         if text.len() <= MAX_VALUE {
             self.push_raw(key, kind::TEXT, text.as_bytes());
         } else {
-            self.push_written(key, |out| _ = fmt::Write::write_str(out, text));
+            self.push_cut(key, text);
         }
+    }
+
+    #[cold]
+    fn push_cut(&mut self, key: &Key<'_>, text: &str) {
+        self.push_written(key, |out| _ = fmt::Write::write_str(out, text));
     }
 
     /// Adds the text that `write` produces. The writer fails once the text is too long, which

@@ -1,6 +1,6 @@
 //! Prepares the record that a crash leaves beside the spool, and sends those that earlier runs left.
 //!
-//! `sys/signals/crash.rs` writes the record, and `docs/spool.md` describes it.
+//! `sys/signals/crash.rs` writes the record, and `docs/delivery.md` describes it.
 
 use std::ffi::{CString, OsStr};
 use std::fs;

@@ -1,4 +1,4 @@
-//! The name of a file in the spool, in version 1 of the format that `docs/spool.md` describes.
+//! The name of a file in the spool, in version 1 of the format that `docs/delivery.md` describes.
 
 use crate::protocol::outcome::{Category, Quantities};
 use crate::protocol::time::Timestamp;

@@ -8,11 +8,15 @@ mod counting;
 mod logging_allocator;
 
 use std::fmt::{self, Formatter};
+use std::pin::pin;
+use std::task::{Context, Waker};
 
 use counting::measure;
 use test_support::FakeSentry;
+use tower::{Layer, Service};
 use tracing::field::Empty;
 use tracing::{error, info, info_span, warn};
+use tracing_sentry_router::tower::ServerLayer;
 use tracing_sentry_router::{Category, Reason};
 
 use crate::common::{app, crumbs, only, run, run_on, shop};
@@ -36,6 +40,37 @@ fn a_breadcrumb_allocates_nothing_in_the_steady_state() {
         error!("failed");
     });
     assert_eq!(crumbs(&only(sentry.project("app").errors())).len(), 100);
+}
+
+#[test]
+fn an_unsampled_request_allocates_next_to_nothing() {
+    let sentry = FakeSentry::start();
+    let handler = tower::service_fn(|request: http::Request<()>| {
+        let _handler = info_span!(target: "app", "checkout", order = 7).entered();
+        for line in 0..6 {
+            info_span!(target: "app", "price", line)
+                .in_scope(|| info!(target: "app", line, "priced"));
+        }
+        std::future::ready(Ok::<_, ()>((request, http::Response::new(())).1))
+    });
+    let request = || {
+        let builder = http::Request::get("/orders/7?page=2").header("host", "shop.test");
+        (0..11)
+            .fold(builder, |builder, number| builder.header(format!("x-{number}"), "a value"))
+            .body(())
+            .unwrap()
+    };
+    run(app(&sentry).traces_sample_rate(0.0), || {
+        let mut service = ServerLayer::new().layer(handler);
+        let mut allocations = || {
+            let (request, mut context) = (request(), Context::from_waker(Waker::noop()));
+            measure(|| assert!(pin!(service.call(request)).poll(&mut context).is_ready()))
+                .allocations
+        };
+        let counts = [(); 20].map(|()| allocations());
+        // These are its head, its context, its segment and that segment's name.
+        assert_eq!(counts[10..], [4; 10]);
+    });
 }
 
 #[test]

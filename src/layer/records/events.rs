@@ -124,6 +124,7 @@ fn crumb_of<'a>(metadata: &Metadata<'a>, level: Level, fields: &'a Fields) -> Pa
     }
 }
 
+#[inline(never)]
 fn route_and_send(
     context: RecordContext<'_>,
     event: &Event<'_>,

@@ -196,7 +196,7 @@ fn close(layer: &LayerState, span: &OpenSpan, is_aborted: bool) -> Option<SpanDa
     Some(data)
 }
 
-#[inline]
+#[inline(never)]
 fn finish(
     layer: &LayerState,
     span: &OpenSpan,

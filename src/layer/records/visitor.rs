@@ -68,9 +68,15 @@ impl<'a> FieldVisitor<'a> {
         self.report.is_none() || plan.key.name == "error"
     }
 
+    #[cold]
     fn keep_report(&mut self, plan: &FieldPlan, report: Report) {
         self.out.push_written(&plan.key, |out| _ = report.write_line(out));
         self.report = Some((plan.key.name, report));
+    }
+
+    #[cold]
+    fn keep_formatted(&mut self, plan: &FieldPlan, value: &dyn fmt::Debug) {
+        self.keep_report(plan, Report::from_formatted(value));
     }
 
     fn record_wide(&mut self, field: &Field, narrow: Option<i64>, wide: impl fmt::Display) {
@@ -110,7 +116,7 @@ impl Visit for FieldVisitor<'_> {
     fn record_str(&mut self, field: &Field, value: &str) {
         match self.plan(field) {
             Some(plan) if self.is_report(plan) => {
-                self.keep_report(plan, Report::from_formatted(&format_args!("{value}")))
+                self.keep_formatted(plan, &format_args!("{value}"))
             }
             Some(plan) => self.out.push_text(&plan.key, value),
             None => {}
@@ -119,9 +125,7 @@ impl Visit for FieldVisitor<'_> {
 
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
         match self.plan(field) {
-            Some(plan) if self.is_report(plan) => {
-                self.keep_report(plan, Report::from_formatted(value))
-            }
+            Some(plan) if self.is_report(plan) => self.keep_formatted(plan, value),
             Some(plan) => {
                 self.out.push_written(&plan.key, |out| out.guarded(|out| write!(out, "{value:?}")))
             }

@@ -56,14 +56,19 @@ pub(crate) fn enter(layer: u32, id: &Id) {
 
 #[inline]
 pub(crate) fn leave(layer: u32, id: &Id) {
-    ENTERED.with_borrow_mut(|entered| match entered.find(layer, id) {
-        Some(index) => {
-            entered.len -= 1;
-            if index < entered.len {
+    let is_it = |entry: &EnteredSpan| entry.id == id.into_u64() && entry.layer == layer;
+    ENTERED.with_borrow_mut(|entered| {
+        // Spans are nearly always left in the reverse of the order in which they were entered.
+        if entered.entries.get(entered.len.wrapping_sub(1)).is_some_and(is_it) {
+            return entered.len -= 1;
+        }
+        match entered.find(layer, id) {
+            Some(index) => {
+                entered.len -= 1;
                 entered.entries.copy_within(index + 1..=entered.len, index);
             }
+            None => entered.untracked = entered.untracked.saturating_sub(1),
         }
-        None => entered.untracked = entered.untracked.saturating_sub(1),
     });
 }
 

@@ -62,9 +62,7 @@ impl LayerState {
     #[inline]
     pub(crate) fn bind_to_current(&self) {
         if self.subscriber.get().is_none() {
-            tracing::dispatcher::get_default(|it| {
-                (!it.is::<NoSubscriber>()).then(|| self.bind(it))
-            });
+            self.bind_if(|it| !it.is::<NoSubscriber>());
         }
     }
 
@@ -72,15 +70,17 @@ impl LayerState {
     /// asked for in the other callbacks, and the span may have come from another one.
     #[inline]
     pub(crate) fn bind_if_current(&self, id: &Id) {
-        if self.subscriber.get().is_none()
-            && let Some(span) = self.spans.get().get(id)
-        {
-            tracing::dispatcher::get_default(|it| {
-                let current = it.current_span();
-                let is_ours = current.id() == Some(id) && current.metadata() == Some(span.metadata);
-                is_ours.then(|| self.bind(it))
+        if self.subscriber.get().is_none() {
+            self.bind_if(|it| {
+                let (current, span) = (it.current_span(), self.spans.get().get(id));
+                current.id() == Some(id) && current.metadata() == span.map(|span| span.metadata)
             });
         }
+    }
+
+    #[cold]
+    fn bind_if(&self, is_ours: impl Fn(&Dispatch) -> bool) {
+        tracing::dispatcher::get_default(|it| is_ours(it).then(|| self.bind(it)));
     }
 
     pub(crate) fn subscriber_address(&self) -> Option<usize> {

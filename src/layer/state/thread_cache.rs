@@ -38,17 +38,35 @@ pub(crate) struct ThreadCache {
 }
 
 #[derive(Default)]
-pub(crate) struct CallsitePlans(ByNumber<CallsitePlan>);
+pub(crate) struct CallsitePlans {
+    plans: Vec<CallsitePlan>,
+    /// Each plan's place in `plans`, by the address of its callsite's metadata.
+    places: ByNumber<usize>,
+    /// The entries of `places` that were used last. Most records find theirs here, without hashing.
+    recent: [(usize, usize); 32],
+}
 
 impl CallsitePlans {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get(
         &mut self,
         routing: &Routing,
         metadata: &'static Metadata<'static>,
     ) -> &CallsitePlan {
-        let key = std::ptr::from_ref(metadata).addr() as u64;
-        self.0.entry(key).or_insert_with(|| CallsitePlan::new(routing, metadata))
+        let address = std::ptr::from_ref(metadata).addr();
+        let slot = address / 8 % self.recent.len();
+        if self.recent[slot].0 != address {
+            self.recent[slot] = (address, self.find(routing, metadata));
+        }
+        &self.plans[self.recent[slot].1]
+    }
+
+    #[inline(never)]
+    fn find(&mut self, routing: &Routing, metadata: &'static Metadata<'static>) -> usize {
+        *self.places.entry(std::ptr::from_ref(metadata).addr() as u64).or_insert_with(|| {
+            self.plans.push(CallsitePlan::new(routing, metadata));
+            self.plans.len() - 1
+        })
     }
 }
 
@@ -62,12 +80,13 @@ impl ThreadCache {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn position(locals: &[ThreadCache], layer: &Arc<LayerState>) -> Option<usize> {
     let now = (layer.router.generation(), epoch());
-    locals
-        .iter()
-        .position(|cache| cache.layer.as_ptr() == Arc::as_ptr(layer) && cache.made_in == now)
+    let is_it =
+        |cache: &ThreadCache| cache.layer.as_ptr() == Arc::as_ptr(layer) && cache.made_in == now;
+    // Nearly every program has one layer.
+    if locals.first().is_some_and(is_it) { Some(0) } else { locals.iter().position(is_it) }
 }
 
 #[cold]
@@ -125,7 +144,7 @@ pub(crate) fn is_in_callback() -> bool {
     NESTING.get() > 0 || LOCALS.try_with(|locals| locals.try_borrow_mut().is_err()).unwrap_or(false)
 }
 
-#[inline]
+#[inline(always)]
 fn with_recent<T>(layer: &Arc<LayerState>, work: impl FnOnce(&mut RecentSpans) -> T) -> Option<T> {
     let on_own_view = |locals: &RefCell<Vec<ThreadCache>>| {
         let mut locals = locals.try_borrow_mut().ok()?;

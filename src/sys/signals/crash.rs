@@ -242,7 +242,7 @@ fn wait(plan: &Plan) {
     }
 }
 
-/// Writes the file that `docs/spool.md` describes. Formatting numbers allocates nothing.
+/// Writes the file that `docs/delivery.md` describes. Formatting numbers allocates nothing.
 fn write_record(crash: &mut Crash, folder: &CString, header: &[u8]) -> std::io::Result<()> {
     let Crash { signal, is_overflow, micros, thread_id, .. } = *crash;
     write!(&mut crash.record_name[..63], "{micros}-{thread_id}{RECORD_EXTENSION}")?;

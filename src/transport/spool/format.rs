@@ -1,4 +1,4 @@
-//! Version 1 of the spool's files, as `docs/spool.md` describes it. A change needs a new version.
+//! Version 1 of the spool's files, as `docs/delivery.md` describes it. A change needs a new version.
 
 use std::io::Read;
 

@@ -1,7 +1,8 @@
 //! Sends each crate's errors, traces, logs and profiles to that crate's own Sentry project.
 //!
 //! A [`Router`] holds the table of routes and is the Sentry client. A [`SentryLayer`] feeds it the
-//! program's `tracing` spans and events.
+//! program's `tracing` spans and events. If you are new here, read [the guide](manual::guide). It is
+//! the first page of [the manual](manual).
 //!
 //! ```
 //! use tracing_sentry_router::{Route, Router, SentryLayer};
@@ -37,13 +38,13 @@
 //! | `tower`, `axum` | HTTP server and client layers; with `axum`, names by route pattern |
 //! | `tonic` | the status at the end of a gRPC stream, in those layers |
 //! | `actix`, `reqwest` | the same middleware for actix-web and for reqwest |
+//! | `opentelemetry` | the trace and span ids of a `tracing-opentelemetry` layer |
 //! | `sentry-bridge` | routes what code sends through the official SDK's calls |
 //! | `profiling` | the profiler, on Linux |
 //! | `testing` | a transport for your own tests |
 //! | `cli` | the `sentry-router` command, for `cargo install` |
-//!
-//! The manual is in the package's `docs` folder.
 
+#![cfg_attr(docsrs, feature(doc_cfg))]
 #![cfg_attr(
     not(all(has_sampler, feature = "actix", feature = "tower", feature = "sentry-bridge")),
     allow(dead_code, reason = "the build with every feature finds what is really unused")
@@ -108,18 +109,15 @@ pub mod __cli {
     pub use crate::config::inspection::*;
 }
 
-/// Compiles and runs the code in the README and the manual.
-#[cfg(doctest)]
-mod manual {
-    macro_rules! pages {
-        ($($page:ident)*) => {$(
-            #[doc = include_str!(concat!("../docs/", stringify!($page), ".md"))]
-            mod $page {}
-        )*};
-    }
-
-    #[doc = include_str!("../README.md")]
-    mod readme {}
-
-    pages!(configuration context delivery endings errors grouping integrations logs migration operating profiling routing scrubbing spool telemetry testing tracing);
+/// The manual. Start with the [guide](manual::guide); the other pages are for looking things up.
+///
+/// This module exists only in the documentation.
+#[cfg(any(doc, doctest))]
+#[cfg_attr(docsrs, doc(auto_cfg = false))]
+pub mod manual {
+    include!(concat!(env!("OUT_DIR"), "/manual.rs"));
 }
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+mod readme {}

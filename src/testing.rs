@@ -1,4 +1,5 @@
 //! Asserts in your own tests what each project would have received, with no network.
+//! Needs the feature `testing`.
 //!
 //! ```
 //! use tracing_sentry_router::{Router, testing::TestSentry};

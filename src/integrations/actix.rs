@@ -1,4 +1,5 @@
 //! Middleware for actix-web.
+//! Needs the feature `actix`.
 //!
 //! ```
 //! use actix_web::{App, web};

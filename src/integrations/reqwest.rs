@@ -1,4 +1,5 @@
 //! Middleware for reqwest, through the crate `reqwest-middleware`.
+//! Needs the feature `reqwest`.
 //!
 //! ```
 //! use tracing_sentry_router::reqwest::ClientMiddleware;

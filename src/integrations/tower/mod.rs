@@ -1,4 +1,5 @@
 //! Layers for HTTP servers and clients built on tower, such as axum and hyper.
+//! Needs the feature `tower`, or `axum`.
 //!
 //! ```
 //! use axum::routing::get;

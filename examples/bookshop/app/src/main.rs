@@ -78,11 +78,8 @@ async fn theme(Path(user): Path<u32>) -> StatusCode {
     match serde_json::from_str::<serde_json::Value>(&settings) {
         Ok(_) => StatusCode::OK,
         Err(error) => {
-            (
-                tracing::error!(%error, "the saved settings are damaged"),
-                StatusCode::INTERNAL_SERVER_ERROR,
-            )
-                .1
+            tracing::error!(%error, "the saved settings are damaged");
+            StatusCode::INTERNAL_SERVER_ERROR
         }
     }
 }

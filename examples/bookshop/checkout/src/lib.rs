@@ -74,8 +74,7 @@ async fn ship(Path(book): Path<i64>) -> StatusCode {
 }
 
 fn report(outcome: anyhow::Result<()>) -> StatusCode {
-    outcome.map_or_else(
-        |error| (error!(?error), StatusCode::INTERNAL_SERVER_ERROR).1,
-        |()| StatusCode::OK,
-    )
+    let Err(error) = outcome else { return StatusCode::OK };
+    error!(?error);
+    StatusCode::INTERNAL_SERVER_ERROR
 }

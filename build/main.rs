@@ -1,10 +1,14 @@
-//! Records the compiler's version, which events report as their runtime, and names the kinds of
-//! platform that the code tells apart.
+//! Records the compiler's version, which events report as their runtime, names the kinds of
+//! platform that the code tells apart, and prepares the manual for rustdoc.
+
+mod manual;
 
 use std::process::Command;
 
 fn main() {
-    println!("cargo::rerun-if-changed=build.rs");
+    println!("cargo::rerun-if-changed=build");
+    let out = std::env::var_os("OUT_DIR").expect("cargo sets OUT_DIR");
+    manual::write(out.as_ref()).expect("the manual can be read, and OUT_DIR written");
     // One name for the builds in which `src/profiling` can sample.
     println!("cargo::rustc-check-cfg=cfg(has_sampler)");
     let variable = |name| std::env::var(name).unwrap_or_default();

@@ -135,7 +135,6 @@ impl Fields {
         self.push_raw(key, kind::FLOAT, &value.to_le_bytes());
     }
 
-    #[inline]
     pub(crate) fn push_text(&mut self, key: &Key<'_>, text: &str) {
         if text.len() <= MAX_VALUE {
             self.push_raw(key, kind::TEXT, text.as_bytes());

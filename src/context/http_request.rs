@@ -35,16 +35,12 @@ impl HttpRequest {
         let mut lines = SCRATCH.try_with(Cell::take).unwrap_or_default();
         lines.extend_from_slice(prefix(method, MAX_VALUE_BYTES).as_bytes());
         lines.push(b'\n');
-        for piece in url {
-            lines.extend_from_slice(prefix(piece, MAX_VALUE_BYTES).as_bytes());
-        }
-        lines.push(b'\n');
-        lines.extend_from_slice(prefix(query, MAX_QUERY_BYTES).as_bytes());
+        url.iter()
+            .for_each(|piece| lines.extend_from_slice(prefix(piece, MAX_VALUE_BYTES).as_bytes()));
+        add_line(&mut lines, prefix(query, MAX_QUERY_BYTES).as_bytes(), MAX_QUERY_BYTES);
         for (name, value) in headers.filter(|(name, _)| *name != "cookie").take(MAX_HEADERS) {
-            for text in [name.as_bytes(), value] {
-                lines.push(b'\n');
-                lines.extend_from_slice(&text[..text.len().min(MAX_VALUE_BYTES)]);
-            }
+            add_line(&mut lines, name.as_bytes(), MAX_VALUE_BYTES);
+            add_line(&mut lines, value, MAX_VALUE_BYTES);
         }
         let head = Self(lines[..].into());
         if lines.capacity() <= 2 * MAX_QUERY_BYTES {
@@ -84,4 +80,9 @@ impl HttpRequest {
         }
         described
     }
+}
+
+fn add_line(lines: &mut Vec<u8>, text: &[u8], max_bytes: usize) {
+    lines.push(b'\n');
+    lines.extend_from_slice(&text[..text.len().min(max_bytes)]);
 }

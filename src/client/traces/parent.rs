@@ -22,7 +22,7 @@ impl TraceParent {
     /// `None` for headers that are malformed, oversized or another organisation's.
     pub(crate) fn remote(client: &Client, fields: &Fields) -> Option<Self> {
         let settings = &client.settings;
-        let header = fields.text(Role::Trace)?;
+        let header = fields.text(Role::Trace).filter(|header| !header.is_empty())?;
         let parent = RemoteParent::from_sentry_trace(header).or_else(|| {
             RemoteParent::from_traceparent(header).filter(|_| settings.propagate_traceparent)
         })?;

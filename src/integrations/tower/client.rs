@@ -7,7 +7,7 @@ use http::{Request, Response};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::request;
+use super::request::{self, Headers};
 use super::response::ResponseFuture;
 use crate::integrations::outgoing;
 
@@ -62,7 +62,10 @@ where
     }
 
     fn call(&mut self, mut request: Request<In>) -> Self::Future {
-        let (method, url) = (request.method().clone(), request::url(&request).concat());
+        let (method, url) = (
+            request.method().clone(),
+            request::url(&request, &Headers::of(request.headers())).concat(),
+        );
         let span = outgoing::begin(&method, &url, request.headers_mut(), self.made_at);
         ResponseFuture::new(span.span().in_scope(|| self.inner.call(request)), span)
     }

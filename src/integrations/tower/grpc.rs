@@ -8,16 +8,15 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use http::{HeaderMap, HeaderName};
 use http_body::{Body, Frame, SizeHint};
 
+use super::request::Headers;
 use crate::layer::calls::http_span::HttpSpan;
 use crate::protocol::{ResponseStatus, SpanStatus};
 use crate::sys::diagnostics::WarnOnce;
 
-pub(super) fn status_in(headers: &HeaderMap) -> Option<ResponseStatus> {
-    static NAME: HeaderName = HeaderName::from_static("grpc-status");
-    let code = headers.get(&NAME)?.to_str().ok()?.trim().parse().ok()?;
+pub(super) fn status_in(headers: &Headers<'_>) -> Option<ResponseStatus> {
+    let code = headers.grpc_status?.to_str().ok()?.trim().parse().ok()?;
     Some(ResponseStatus::Grpc(code))
 }
 
@@ -82,7 +81,7 @@ impl<B: Body + Unpin> Body for WatchedBody<B> {
         let polled = if open.is_outgoing() { poll() } else { open.span().in_scope(poll) };
         match &polled {
             Poll::Ready(Some(Ok(frame))) if frame.is_trailers() => {
-                open.grpc_status = frame.trailers_ref().and_then(status_in);
+                open.grpc_status = frame.trailers_ref().and_then(|it| status_in(&Headers::of(it)));
                 open.interruption = SpanStatus::Unknown;
             }
             Poll::Ready(None) => open.interruption = SpanStatus::Unknown,

@@ -6,7 +6,8 @@ use std::task::{Context, Poll, ready};
 
 use http::Response;
 
-use super::{grpc, request};
+use super::grpc;
+use super::request::Headers;
 use crate::layer::calls::http_span::HttpSpan;
 
 pin_project_lite::pin_project! {
@@ -35,8 +36,9 @@ impl<F: Future<Output = Result<Response<B>, E>>, B, E> Future for ResponseFuture
         let Some(mut span) = span else { return Poll::Ready(result) };
         Poll::Ready(result.map(|response| {
             span.http_status = Some(response.status().as_u16());
-            span.grpc_status = grpc::status_in(response.headers());
-            match span.grpc_status.is_none() && request::is_grpc(response.headers()) {
+            let headers = Headers::of(response.headers());
+            span.grpc_status = grpc::status_in(&headers);
+            match span.grpc_status.is_none() && headers.is_grpc {
                 true => response.map(|body| grpc::end_with_body(body, span)),
                 false => response,
             }

@@ -6,7 +6,7 @@ use http::{Request, Response};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::request;
+use super::request::{self, Headers};
 use super::response::ResponseFuture;
 use crate::integrations::incoming::PathRoutes;
 use crate::layer::calls::headers::TraceHeaders;
@@ -65,16 +65,16 @@ where
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
-        let path = request.uri().path();
-        // A gRPC path is the method's name, and holds no ids.
-        let is_grpc = request::is_grpc(request.headers());
+        let (path, headers) = (request.uri().path(), Headers::of(request.headers()));
+        let trace = headers.may_have_trace.then(|| TraceHeaders::from_pairs(request.headers()));
         let span = HttpSpan::serve(IncomingRequest {
             method: request.method().as_str(),
             path,
-            pattern: if is_grpc { Some(path) } else { pattern_of(&request) },
+            // A gRPC path is the method's name, and holds no ids.
+            pattern: if headers.is_grpc { Some(path) } else { pattern_of(&request) },
             route: self.layer.routes.route_of(path),
-            trace: TraceHeaders::from_pairs(request.headers()),
-            head: request::head(&request),
+            trace: trace.unwrap_or_default(),
+            head: request::head(&request, &headers),
         });
         ResponseFuture::new(span.span().in_scope(|| self.inner.call(request)), span)
     }

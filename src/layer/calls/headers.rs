@@ -97,10 +97,6 @@ impl TraceHeaders {
         let mut values: [String; 3] = Default::default();
         for (name, value) in pairs {
             let name = name.as_ref();
-            // Most names are told apart by their first letter.
-            if !matches!(name.bytes().next().map(|it| it | 0x20), Some(b's' | b'b' | b't')) {
-                continue;
-            }
             let is = |known: &str| name.eq_ignore_ascii_case(known);
             let Some(index) =
                 NAMES.iter().position(|(header, variable)| is(header) || is(variable))
@@ -118,6 +114,13 @@ impl TraceHeaders {
             }
         }
         Self { values }
+    }
+
+    /// A quick test that turns away most names which [`Self::from_pairs`] would.
+    #[inline]
+    pub(crate) fn may_be_named(name: &str) -> bool {
+        NAMES.iter().any(|(header, variable)| [header.len(), variable.len()].contains(&name.len()))
+            && matches!(name.as_bytes()[0] | 0x20, b's' | b'b' | b't')
     }
 
     /// Reads what a parent process set from [`env_vars`](Self::env_vars).

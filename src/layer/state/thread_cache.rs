@@ -21,6 +21,7 @@ use crate::sys::id_map::ByNumber;
 
 /// How deep logging from inside `Debug` impls is followed. One may log itself without end.
 const MAX_NESTING: u8 = 3;
+const RECENT_PLANS: usize = 128;
 
 thread_local! {
     static LOCALS: RefCell<Vec<ThreadCache>> = const { RefCell::new(Vec::new()) };
@@ -37,13 +38,18 @@ pub(crate) struct ThreadCache {
     pub(crate) scratch: Fields,
 }
 
-#[derive(Default)]
 pub(crate) struct CallsitePlans {
     plans: Vec<CallsitePlan>,
     /// Each plan's place in `plans`, by the address of its callsite's metadata.
     places: ByNumber<usize>,
     /// The entries of `places` that were used last. Most records find theirs here, without hashing.
-    recent: [(usize, usize); 32],
+    recent: [(usize, usize); RECENT_PLANS],
+}
+
+impl Default for CallsitePlans {
+    fn default() -> Self {
+        Self { plans: Vec::new(), places: ByNumber::default(), recent: [(0, 0); RECENT_PLANS] }
+    }
 }
 
 impl CallsitePlans {
@@ -54,7 +60,8 @@ impl CallsitePlans {
         metadata: &'static Metadata<'static>,
     ) -> &CallsitePlan {
         let address = std::ptr::from_ref(metadata).addr();
-        let slot = address / 8 % self.recent.len();
+        let slot =
+            ((address as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as usize % RECENT_PLANS;
         if self.recent[slot].0 != address {
             self.recent[slot] = (address, self.find(routing, metadata));
         }

@@ -144,17 +144,45 @@ pub(super) fn note_error(
 }
 
 /// Gives an error of ours the scope of this thread's hub. `None` if a processor there drops it.
-pub(crate) fn apply_scope(
+pub(super) fn apply_scope(
     router: &RouterState,
     client: &Client,
-    mut error: CapturedError,
+    error: CapturedError,
 ) -> Option<CapturedError> {
-    let is_bridged =
-        |hub: &Arc<Hub>| hub.client().is_some_and(|it| hub::is_ours(&it) && it.is_enabled());
-    let hub = (client.group == IsolationGroup::SHARED).then(hub::current).flatten();
-    let Some(hub) = hub.filter(is_bridged) else { return Some(error) };
+    let Some(hub) = (client.group == IsolationGroup::SHARED).then(bridged_hub).flatten() else {
+        return Some(error);
+    };
     with_history(router, |history| *lock(&history.last_sender) = Some(client.name.clone()));
+    with_scope_of(&hub, client, error)
+}
 
+/// A copy of a panicking thread's hub. Applying its scope there would take too much of the stack,
+/// and would run the program's processors inside the panic hook.
+pub(crate) struct PanicHub(Arc<Hub>);
+
+impl PanicHub {
+    pub(crate) fn of_this_thread() -> Option<Self> {
+        bridged_hub().map(|hub| Self(Arc::new(Hub::new_from_top(hub))))
+    }
+
+    /// As [`apply_scope`].
+    pub(crate) fn apply_scope(
+        self,
+        client: &Client,
+        error: CapturedError,
+    ) -> Option<CapturedError> {
+        if client.group != IsolationGroup::SHARED {
+            return Some(error);
+        }
+        Hub::run(self.0.clone(), || with_scope_of(&self.0, client, error))
+    }
+}
+
+fn bridged_hub() -> Option<Arc<Hub>> {
+    hub::current().filter(|hub| hub.client().is_some_and(|it| hub::is_ours(&it) && it.is_enabled()))
+}
+
+fn with_scope_of(hub: &Hub, client: &Client, mut error: CapturedError) -> Option<CapturedError> {
     // It gets its id now, so that the hub's `last_event_id` is that one.
     error.id = client.new_event_id();
     let exceptions = error.report.exceptions.iter().map(|it| theirs::Exception {
@@ -171,7 +199,7 @@ pub(crate) fn apply_scope(
         ..Default::default()
     };
     let level = outline.level;
-    let Some((event, files)) = hub::with_scope_applied(&hub, outline) else {
+    let Some((event, files)) = hub::with_scope_applied(hub, outline) else {
         client.count_suppressed();
         return None;
     };

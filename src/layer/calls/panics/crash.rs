@@ -23,8 +23,15 @@ pub(crate) fn capture(layers: &[Arc<LayerState>], crash: &Crash) {
     thread_cache::with(layer, |cache| {
         span.as_ref().inspect(|span| span.fail());
         let ((error, stack), file) = (crashes::error_of(crash), PanicFile::default());
-        let failure =
-            Failure { error, stack, file, health: Health::Crashed, is_sent_as_error: false };
+        let failure = Failure {
+            error,
+            stack,
+            file,
+            health: Health::Crashed,
+            is_sent_as_error: false,
+            #[cfg(feature = "sentry-bridge")]
+            hub: None,
+        };
         pending::submit(RecordContext::new(layer, &cache.view, span.as_ref()), failure);
     });
 }

@@ -11,7 +11,7 @@ use crate::config::SessionMode;
 use crate::context::{ContextStore, IsolationGroup};
 use crate::layer::records::context::RecordContext;
 use crate::layer::state::thread_scope;
-use crate::protocol::{Attachment, Category, EventId, Health, Level, Mechanism, Reason};
+use crate::protocol::{Attachment, Category, EventId, Health, Mechanism, Reason};
 use crate::router::owner::{self, PanicFile};
 use crate::router::routing::Routing;
 use crate::stacktrace::Stack;
@@ -26,6 +26,8 @@ pub(super) struct Failure {
     pub(super) health: Health,
     /// Another hook logged it, and that error could not be taken back.
     pub(super) is_sent_as_error: bool,
+    #[cfg(feature = "sentry-bridge")]
+    pub(super) hub: Option<crate::layer::records::hub::PanicHub>,
 }
 
 struct Pending {
@@ -82,8 +84,6 @@ pub(super) fn submit(context: RecordContext<'_>, failure: Failure) -> bool {
         ErrorPipeline(client)
             .note_failure(context.position(client).0.as_deref(), context.request());
     }
-    #[cfg(feature = "sentry-bridge")]
-    let Some(failure) = with_hubs_scope(context, likely.as_deref(), failure) else { return true };
     let held = background.bytes();
     if held > MAX_BYTES && failure.health != Health::Crashed {
         let client = likely.as_ref().unwrap_or(candidates[0]);
@@ -120,23 +120,6 @@ pub(super) fn submit(context: RecordContext<'_>, failure: Failure) -> bool {
     });
     background.submit(bytes, move || pending.send());
     likely.is_some()
-}
-
-/// Only the panicking thread knows its hub. `None` if a processor there drops the panic.
-#[cfg(feature = "sentry-bridge")]
-#[inline(never)]
-fn with_hubs_scope(
-    context: RecordContext<'_>,
-    likely: Option<&Client>,
-    mut failure: Failure,
-) -> Option<Failure> {
-    if let Some(client) = likely.filter(|_| failure.error.mechanism == Mechanism::Panic) {
-        failure.error =
-            crate::layer::records::hub::apply_scope(context.router, client, failure.error)?;
-        // An id tells which project holds the event, and that is not known yet.
-        failure.error.id = EventId::NIL;
-    }
-    Some(failure)
 }
 
 impl Failure {
@@ -191,10 +174,11 @@ impl Pending {
 
 fn capture(
     client: &Arc<Client>,
-    Failure { mut error, stack, health, is_sent_as_error, .. }: Failure,
+    failure: Failure,
     group: Group,
     sessions: Option<&RequestSessions>,
 ) -> Option<EventId> {
+    let Failure { error, stack, health, is_sent_as_error, .. } = failure;
     let when = (error.thread.1.as_deref() == Some("main"), error.timestamp);
     let count_in_session = || {
         let counts_requests = client.session_release(SessionMode::Request).is_some();
@@ -211,10 +195,11 @@ fn capture(
         client.count_suppressed();
         return None;
     }
-    if client.group != IsolationGroup::SHARED {
-        // The scope of the official SDK's hub is the host's.
-        (error.built, error.level) = (Vec::new(), Level::Fatal);
-    }
+    #[cfg(feature = "sentry-bridge")]
+    let error = match failure.hub {
+        Some(hub) => hub.apply_scope(client, error)?,
+        None => error,
+    };
     if group.shed_bytes > 0 {
         client.destination.count_dropped(
             Reason::QueueOverflow,

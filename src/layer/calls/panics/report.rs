@@ -46,7 +46,15 @@ pub(super) fn report(info: &PanicHookInfo<'_>) {
         timeout = timeout.max(Some(context.routing.settings.shutdown_timeout));
         if !is_last_words {
             let (error, file) = describe(context, message, info.location());
-            let failure = Failure { error, stack: stack.clone(), file, health, is_sent_as_error };
+            let failure = Failure {
+                error,
+                stack: stack.clone(),
+                file,
+                health,
+                is_sent_as_error,
+                #[cfg(feature = "sentry-bridge")]
+                hub: crate::layer::records::hub::PanicHub::of_this_thread(),
+            };
             if pending::submit(context, failure) {
                 last_failure::note_panic(context.router, message);
             }

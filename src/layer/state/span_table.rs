@@ -29,7 +29,7 @@ struct Shard(Mutex<Spans>);
 /// their slot free and need no hashing.
 #[derive(Default)]
 struct Spans {
-    slots: [Option<Arc<OpenSpan>>; SLOTS],
+    slots: Box<[Option<Arc<OpenSpan>>; SLOTS]>,
     others: ByNumber<Arc<OpenSpan>>,
 }
 

@@ -43,12 +43,14 @@ pub(crate) struct CallsitePlans {
     /// Each plan's place in `plans`, by the address of its callsite's metadata.
     places: ByNumber<usize>,
     /// The entries of `places` that were used last. Most records find theirs here, without hashing.
-    recent: [(usize, usize); RECENT_PLANS],
+    recent: Box<[(usize, usize)]>,
 }
 
 impl Default for CallsitePlans {
     fn default() -> Self {
-        Self { plans: Vec::new(), places: ByNumber::default(), recent: [(0, 0); RECENT_PLANS] }
+        // The thread may have little stack.
+        let recent = vec![(0, 0); RECENT_PLANS].into();
+        Self { plans: Vec::new(), places: ByNumber::default(), recent }
     }
 }
 

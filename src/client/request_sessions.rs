@@ -22,6 +22,9 @@ impl Default for RequestSessions {
 impl RequestSessions {
     /// Notes that `client`'s project took part, and that it went at best as well as `health`.
     pub(crate) fn note(&self, client: &Arc<Client>, health: Health) {
+        if client.session_release(SessionMode::Request).is_none() {
+            return;
+        }
         let is_same = |other: &Client| {
             other.destination.is_same(&client.destination)
                 && other.settings.release == client.settings.release

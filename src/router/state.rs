@@ -186,6 +186,9 @@ impl RouterState {
 
     /// Waits until the panics so far have their routes, for at most `shutdown_timeout`.
     pub(crate) fn wait_for_panics(&self) {
+        if self.background().is_idle() {
+            return;
+        }
         let timeout = self.routing().settings.shutdown_timeout.min(Duration::from_secs(86_400));
         self.background().wait(Instant::now() + timeout);
     }

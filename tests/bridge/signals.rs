@@ -2,7 +2,7 @@ use std::time::SystemTime;
 
 use sentry::protocol::{Log, LogLevel, Metric, MetricType, MonitorCheckIn, MonitorCheckInStatus};
 use sentry::{Envelope, Hub, TransactionContext};
-use tracing_sentry_router::Route;
+use tracing_sentry_router::{Route, SessionMode};
 
 use crate::common::{app, only, run, texts};
 use crate::{billing, routes, with_sentry};
@@ -19,6 +19,33 @@ fn a_transaction_goes_to_its_crates_project_at_that_routes_rate() {
         assert!(sentry.project("app").transactions().is_empty());
         assert_eq!(sentry.project("app").reported("sample_rate", "transaction"), 1);
     });
+}
+
+#[test]
+fn a_call_keeps_its_requests_trace_and_marks_its_one_session_though_its_route_comes_later() {
+    with_sentry(|sentry| {
+        let builder = routes(sentry).keep_failed_traces(true).release("shop@1");
+        run(builder.auto_session_tracking(true).session_mode(SessionMode::Request), || {
+            tracing::info_span!("request")
+                .in_scope(|| crate::shared::call(|| crate::shared::say("failed")));
+            billing::job("invoices");
+        });
+        let app = sentry.project("app");
+        assert_eq!(only(app.transactions())["tags"]["trace.kept"], "failed");
+        let bucket = only(only(app.payloads("sessions"))["aggregates"].as_array().unwrap().clone());
+        assert_eq!(["errored", "exited"].map(|it| bucket[it].as_u64().unwrap_or(0)), [1, 0]);
+        assert!(sentry.project("billing").payloads("sessions").is_empty());
+    });
+}
+
+#[test]
+fn a_warning_says_that_the_sdks_transactions_cannot_be_kept() {
+    let stderr = test_support::in_own_process(|| {
+        run(app(&test_support::FakeSentry::start()).keep_failed_traces(true), || {
+            (0..2).for_each(|_| billing::job("invoices"))
+        });
+    });
+    stderr.inspect(|text| assert_eq!(text.matches("`keep_failed_traces`").count(), 1, "{text}"));
 }
 
 #[test]

@@ -204,3 +204,24 @@ fn under_a_filter_that_hides_requests_each_answers_for_its_own_error() {
     });
     assert_eq!(sentry.project("app").messages(), ["no stock", "GET /slow answered 502"]);
 }
+
+#[test]
+fn with_no_dsn_other_layers_still_see_one_span_for_a_request() {
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+    use tracing::span::{Attributes, Id};
+    use tracing_subscriber::{Layer, layer::Context, prelude::*};
+
+    struct Counter(Arc<AtomicUsize>);
+    impl<S: tracing::Subscriber> Layer<S> for Counter {
+        fn on_new_span(&self, _: &Attributes<'_>, _: &Id, _: Context<'_, S>) {
+            self.0.fetch_add(1, Relaxed);
+        }
+    }
+    let (spans, router) = (Arc::default(), Router::builder().build().unwrap());
+    let ours = tracing_sentry_router::SentryLayer::routed(&router);
+    let subscriber = tracing_subscriber::registry().with(Counter(Arc::clone(&spans))).with(ours);
+    let request = http::Request::get("/status/200").body(axum::body::Body::empty()).unwrap();
+    tracing::subscriber::with_default(subscriber, || block_on(service().oneshot(request))).unwrap();
+    assert_eq!(spans.load(Relaxed), 1);
+}

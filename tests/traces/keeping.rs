@@ -103,6 +103,14 @@ fn assert_whole(sentry: &FakeSentry, reason: &str) -> String {
 }
 
 #[test]
+fn a_request_that_is_only_open_at_shutdown_has_not_failed() {
+    let sentry = FakeSentry::start();
+    let router = shop(&sentry).keep_failed_traces(true).build().unwrap();
+    run_on(&router, || request(|| drop(router.guard())));
+    assert_eq!(names(&sentry, "app"), [""; 0]);
+}
+
+#[test]
 fn a_request_that_catches_a_panic_is_sent_whole() {
     let sentry = FakeSentry::start();
     run(shop(&sentry).keep_failed_traces(true), || {

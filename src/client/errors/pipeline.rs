@@ -55,7 +55,7 @@ impl ErrorPipeline<'_> {
     }
 
     /// `count_in_session` returns the session's update, if one is due.
-    fn submit(
+    pub(crate) fn submit(
         &self,
         mut error: CapturedError,
         hint: &Hint<'_>,

@@ -72,6 +72,8 @@ impl KeepLink {
 /// A response that `failed_request_status_codes` does not name is no failure, nor is giving up.
 #[inline]
 pub(super) fn has_failed(client: &Client, fields: &Fields, observed: SpanStatus) -> bool {
+    // A span is observed as aborted only because the process is shutting down.
+    let observed = if observed == SpanStatus::Aborted { SpanStatus::Ok } else { observed };
     match conventions::response_status(fields.iter()) {
         Some(response) => client.counts_as_failure(response),
         None => !matches!(

@@ -158,7 +158,13 @@ impl Request {
         }
     }
 
-    pub(crate) fn sessions(&self) -> Arc<RequestSessions> {
+    /// Its sessions, if any of `clients` counts them, for an error whose route is not known yet.
+    pub(crate) fn sessions_for(&self, clients: &[&Arc<Client>]) -> Option<Arc<RequestSessions>> {
+        let counts = clients.iter().any(|it| it.session_release(SessionMode::Request).is_some());
+        counts.then(|| self.sessions())
+    }
+
+    fn sessions(&self) -> Arc<RequestSessions> {
         self.notes().sessions.get_or_insert_default().clone()
     }
 

@@ -18,7 +18,7 @@ use crate::client::profiles::{Profiler, SegmentProfile};
 use crate::context::{Fields, Roles};
 use crate::protocol::limits::{MAX_NAME, cut};
 use crate::protocol::{
-    Category, Dsc, Health, NameSource, Reason, RemoteParent, SpanId, SpanStatus, Timestamp, TraceId,
+    Category, Dsc, NameSource, Reason, RemoteParent, SpanId, SpanStatus, Timestamp, TraceId,
 };
 use crate::sys::lock;
 
@@ -143,7 +143,7 @@ impl Segment {
                 },
             )
         };
-        request.note_session(client, Health::Clean);
+
         let is_sampled = sampling.outcome == SpanOutcome::Sent;
         let is_candidate =
             may_be_kept && client.keeps_traces() && forced != Some(false) && sampling.may_be_kept();

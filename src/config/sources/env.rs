@@ -60,8 +60,10 @@ pub(super) fn read(earlier: &mut RawConfig) -> Result<(), ConfigError> {
     let mut raw = RawConfig::default();
     routes_text::read(&value_of(ROUTES)?, Some(ROUTES), &mut raw)?;
 
+    // WebAssembly has no variables, and panics when it is asked to list them.
+    let all = (!cfg!(is_bare_wasm)).then(env::vars_os);
     // They are sorted, so that the routes' order and the first error do not depend on the system.
-    let known: BTreeMap<String, _> = (env::vars_os())
+    let known: BTreeMap<String, _> = (all.into_iter().flatten())
         .filter_map(|(name, _)| name.into_string().ok())
         .filter_map(|name| option_and_route(&name).map(|found| (name, found)))
         .collect();

@@ -24,7 +24,7 @@ use crate::layer::state::otel_ids::OtelIds;
 use crate::layer::state::prefilled::Prefilled;
 use crate::layer::state::request_history::Handler;
 use crate::layer::state::thread_cache::ThreadCache;
-use crate::protocol::{Category, Reason, SpanId};
+use crate::protocol::{Category, Health, Reason, SpanId};
 use crate::router::filters::Wants;
 use crate::router::routing::Routing;
 use crate::router::targets::is_served_request;
@@ -41,6 +41,8 @@ pub(crate) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
 ) {
     let (routing, spans) = (&*cache.view.0, layer.spans.get());
     let plan = cache.plans.get(routing, attributes.metadata());
+    // The middleware opens its span a second time unless these have been read.
+    let prefilled = plan.source.is_prefilled().then(Prefilled::pending).flatten();
     let spare = cache.recent.spares.pop();
     let named_parent = (attributes.parent(), attributes.is_contextual());
     let parent = cache.recent.parent((spans, layer.number), ctx, named_parent, Some(id));
@@ -54,7 +56,6 @@ pub(crate) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
     unshared.begin(id.into_u64(), metadata, parent);
     let context = RecordContext::new(layer, &cache.view, parent);
     if !open_plain_child(context, plan, attributes, unshared) {
-        let prefilled = plan.source.is_prefilled().then(Prefilled::pending).flatten();
         NewSpan { context, plan, attributes, prefilled: prefilled.as_deref() }.open(&mut span);
     }
     spans.insert(span.clone());
@@ -376,6 +377,7 @@ fn join_trace(
         forced: span.forced,
         profiler: Some(context.router.profiler()),
     };
+    start.request.note_session(client, Health::Clean);
     let segment = Segment::start(client, start);
     span.kind = SpanKind::Root;
     span.ids = Some((segment.root_id, segment.parent_id));

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::client::Client;
+use crate::client::request_sessions::RequestSessions;
 use crate::client::snapshot::ContextSnapshot;
-use crate::client::traces::Request;
 use crate::layer::records::context::{RecordContext, RouteOverride};
 use crate::layer::records::hub::LastSender;
 use crate::protocol::{Category, Frame, Reason};
@@ -25,7 +25,8 @@ pub(super) enum Owner {
 /// What lay around a call, as its route may see it.
 pub(super) struct Call {
     pub(super) snapshot: ContextSnapshot,
-    pub(super) request: Option<Arc<Request>>,
+    /// The request's sessions, which are counted only once this has let go of them.
+    pub(super) sessions: Option<Arc<RequestSessions>>,
     /// `None` while the call's own thread is still in it.
     pub(super) stack: Option<Stack>,
 }
@@ -68,7 +69,7 @@ impl Owner {
     ) {
         let candidates = self.candidates(context);
         let Some(&likeliest) = candidates.first() else { return };
-        let request = context.span.and_then(|span| span.request.clone());
+        let sessions = context.request().and_then(|request| request.sessions_for(&candidates));
         let snapshot = |client: &Client| match category {
             Category::Error => context.error_snapshot(client),
             Category::LogItem | Category::TraceMetric => ContextSnapshot {
@@ -78,7 +79,7 @@ impl Owner {
             _ => context.snapshot(client),
         };
         let Self::Caller(last_sender) = self else {
-            return send(likeliest, Call { snapshot: snapshot(likeliest), request, stack: None });
+            return send(likeliest, Call { snapshot: snapshot(likeliest), sessions, stack: None });
         };
 
         let mut snapshots = Vec::<(_, ContextSnapshot)>::new();
@@ -102,7 +103,7 @@ impl Owner {
             let client =
                 routing.client(route).filter(|it| were_on.contains(&Arc::as_ptr(it).addr()))?;
             let (_, snapshot) = snapshots.into_iter().find(|(group, _)| *group == client.group)?;
-            send(client, Call { snapshot, request, stack: Some(stack) });
+            send(client, Call { snapshot, sessions, stack: Some(stack) });
             Some(())
         };
         let background = context.router.background();

@@ -12,7 +12,7 @@ use crate::layer::records::hub::{HubHistory, take_history, with_history};
 use crate::layer::records::middleware::{Assessment, FailedRequest};
 use crate::layer::subscriber::lookup::at_each_layer;
 use crate::official::{convert, hub};
-use crate::protocol::{Attachment, Category, Level};
+use crate::protocol::{Attachment, Category, Health, Level};
 use crate::stacktrace;
 use crate::sys::lock;
 
@@ -50,6 +50,9 @@ fn send(context: RecordContext<'_>, event: &Event<'static>, files: &[Attachment]
     if matches!(owner, Owner::Known(_)) || !context.enclosing_route().is_some_and(is_closed) {
         context.span.filter(|_| error.level >= Level::Error).inspect(|span| span.fail());
         context.note_error(likeliest.group, &error, failed.is_some());
+        // The request may have ended by the time that the route is known.
+        ErrorPipeline(likeliest)
+            .note_failure(context.position(likeliest).0.as_deref(), context.request());
     }
     if candidates.iter().all(|client| client.group == likeliest.group) {
         let id = Some(error.id);
@@ -68,13 +71,23 @@ fn send(context: RecordContext<'_>, event: &Event<'static>, files: &[Attachment]
             error.built.clear();
             error.level = if has_scopes_level { Level::Error } else { error.level };
         }
-        let Call { mut snapshot, request, stack } = call;
+        let Call { mut snapshot, sessions, stack } = call;
         if let Some(store) = store {
             snapshot.breadcrumbs = store.with(client.group, |own| own.breadcrumbs.clone());
         }
         let hint = Hint { route: &client.name, error: None, metadata: None };
         let stack = || stack.unwrap_or_else(|| stacktrace::capture(0));
-        ErrorPipeline(client).capture(error, &hint, request.as_deref(), || snapshot, stack);
+        ErrorPipeline(client).submit(
+            error,
+            &hint,
+            None,
+            || snapshot,
+            stack,
+            || {
+                sessions.inspect(|sessions| sessions.note(client, Health::Errored));
+                client.update_session(|session| session.count_error(Health::Errored))
+            },
+        );
     });
     Some(())
 }

@@ -24,6 +24,7 @@ use crate::layer::subscriber::lookup::at_each_layer;
 use crate::official::{convert, hub};
 use crate::protocol::common::MAX_CONTEXT;
 use crate::protocol::{Category, SpanStatus, Timestamp, TracePosition, Value};
+use crate::sys::diagnostics::WarnOnce;
 use crate::sys::fork::PerProcess;
 use crate::sys::{host, lock};
 
@@ -68,6 +69,11 @@ pub(super) fn sample(transaction: &TransactionContext) -> f32 {
         push(&mut fields, Role::Sampling, &format!("sampling.{key}"), value);
     }
     let is_sampled = at_each_layer(|context| {
+        static NOT_KEPT: WarnOnce = WarnOnce::new();
+        if context.routing.keeps_traces {
+            NOT_KEPT.warn("`keep_failed_traces` and `keep_slow_traces` cannot keep a transaction of the \
+                 official SDK, which decides at the start; use this crate's middleware or a `tracing` span");
+        }
         let candidates = owner_of(context, transaction.operation()).candidates(context);
         let segments: Vec<_> = candidates.iter().map(|it| start(it, &fields, None)).collect();
         // A route that traces nothing still passes its parent's decision on.

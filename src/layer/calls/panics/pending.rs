@@ -7,7 +7,7 @@ use crate::client::errors::{CapturedError, ErrorPipeline};
 use crate::client::request_sessions::RequestSessions;
 use crate::client::snapshot::ContextSnapshot;
 use crate::client::traces::Request;
-use crate::config::SessionMode;
+
 use crate::context::{ContextStore, IsolationGroup};
 use crate::layer::records::context::RecordContext;
 use crate::layer::state::thread_scope;
@@ -104,15 +104,14 @@ pub(super) fn submit(context: RecordContext<'_>, failure: Failure) -> bool {
         }
     }
     let request = context.span.and_then(|span| span.request.clone());
-    let counts_requests =
-        candidates.iter().any(|it| it.session_release(SessionMode::Request).is_some());
+    let sessions = request.as_ref().and_then(|request| request.sessions_for(&candidates));
     let pending = Box::new(Pending {
         failure,
         routing: context.shared_routing(),
         clients,
         route: (route, chosen.is_none()),
         groups,
-        sessions: request.as_ref().filter(|_| counts_requests).map(|request| request.sessions()),
+        sessions,
         scope: request.map_or_else(
             || ScopeOwner::Thread(thread_scope::of_router(&context.router.outside_spans().store)),
             ScopeOwner::Request,
@@ -181,8 +180,7 @@ fn capture(
     let Failure { error, stack, health, is_sent_as_error, .. } = failure;
     let when = (error.thread.1.as_deref() == Some("main"), error.timestamp);
     let count_in_session = || {
-        let counts_requests = client.session_release(SessionMode::Request).is_some();
-        sessions.filter(|_| counts_requests).inspect(|sessions| sessions.note(client, health));
+        sessions.inspect(|sessions| sessions.note(client, health));
         client.update_session(|session| {
             session.last_panic = session.last_panic.max(Some(when));
             session.count_error(health)

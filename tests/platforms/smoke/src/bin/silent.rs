@@ -22,6 +22,9 @@ fn main() {
     ledger::post();
     capture_error!(&std::fmt::Error);
     capture_feedback!(Feedback::new("slow"));
+    router.start_session();
+    router.end_session();
+    assert_eq!(tracing_sentry_router::last_event_id(), None);
     assert_eq!(TraceHeaders::current().iter().count(), 0);
     router.reload(builder).expect("a valid configuration");
     assert!(router.flush(Duration::from_secs(1)));

@@ -18,9 +18,9 @@ macro_rules! roles {
 
 roles! {
     Data,
-/// Data under one of OpenTelemetry's names, which may decide its span's name and op.
-Semantic,
-Message,
+    /// Data under one of OpenTelemetry's names, which may decide its span's name and op.
+    Semantic,
+    Message,
     Error,
     Tag,
     User,

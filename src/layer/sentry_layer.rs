@@ -17,9 +17,9 @@ use super::records::bridged::LogRecord;
 use super::records::{events, new_span, spans};
 use super::state::layer_state::LayerState;
 use super::state::{entered, thread_cache};
-use super::subscriber::hidden;
 use super::subscriber::internals::{self, CallsiteVote};
 use super::subscriber::observer::CallsiteObserver;
+use super::subscriber::{hidden, hidden_handlers};
 use crate::router::handle::Router;
 use crate::router::state::SubscriberFilter;
 use crate::sys::mutex::holds_lock;
@@ -99,6 +99,9 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
     /// Refuses, for every layer, only what our own HTTP client logs.
     fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
         internals::note_filter_pass(self.layer.number);
+        if !is_muted() {
+            hidden_handlers::note(&self.layer, metadata);
+        }
         !(is_muted() && ["ureq", "rustls"].iter().any(|name| metadata.target().starts_with(name)))
     }
 

@@ -16,7 +16,7 @@ const NOTHING: Usage = Usage { allocations: 0, peak_bytes: 0, bytes: 0 };
 
 thread_local! {
     static USAGE: Cell<Usage> = const { Cell::new(NOTHING) };
-static IS_LOGGING: Cell<bool> = const { Cell::new(false) };
+    static IS_LOGGING: Cell<bool> = const { Cell::new(false) };
 }
 
 /// What the whole process holds, for a test that has one to itself.

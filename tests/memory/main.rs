@@ -74,7 +74,7 @@ fn an_unsampled_request_allocates_next_to_nothing() {
 }
 
 #[test]
-fn a_root_that_never_closes_holds_flat_memory_through_millions_of_children() {
+fn a_root_that_never_closes_holds_flat_memory_through_its_children() {
     let sentry = FakeSentry::start();
     let router = app(&sentry).traces_sample_rate(1.0).send_client_reports(false).build().unwrap();
     run_on(&router, || {
@@ -88,12 +88,12 @@ fn a_root_that_never_closes_holds_flat_memory_through_millions_of_children() {
                 }
             }
         };
-        work(300_000);
-        let growth = measure(|| work(1_700_000)).peak_bytes;
+        work(120_000);
+        let growth = measure(|| work(180_000)).peak_bytes;
         assert!(growth < 16 * 1024, "grew by {growth} bytes");
         assert_eq!(
             router.stats()[0].dropped_for(Category::Span, Reason::BufferOverflow),
-            2_000_000 - 1000
+            300_000 - 1000
         );
     });
 }

@@ -132,3 +132,29 @@ fn records_from_an_older_log_bridge_are_routed() {
         assert_eq!(sentry.project("billing").messages(), ["declined"]);
     });
 }
+
+#[test]
+fn a_failure_goes_to_its_handler_though_a_filter_hides_the_handlers_span() {
+    let stderr = in_own_process(|| {
+        let sentry = FakeSentry::start();
+        let router = install(shop(&sentry), "error", &Console::default());
+        drive(service().layer(ServerLayer::new()), &["/pay/500", "/pay/503", "/plain"], &[]);
+        flush(&router);
+        assert_eq!(error_counts(&sentry), [2, 0, 1]);
+    });
+    assert!(stderr.is_none_or(|stderr| warnings(&stderr).is_empty()));
+}
+
+#[test]
+fn a_filter_that_hides_a_handlers_span_before_the_layer_is_asked_is_warned_of() {
+    let stderr = in_own_process(|| {
+        let router = shop(&FakeSentry::start()).flush_on_exit(false).build().unwrap();
+        registry().with(SentryLayer::routed(&router)).with(EnvFilter::new("warn")).init();
+        drive(service().layer(ServerLayer::new()), &["/pay/200", "/pay/200"], &[]);
+    });
+    let Some(stderr) = stderr else { return };
+    assert!(
+        matches!(warnings(&stderr)[..], [only] if only.contains("after that filter")),
+        "{stderr}"
+    );
+}

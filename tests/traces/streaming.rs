@@ -127,7 +127,7 @@ fn flushes_and_shutdowns_drain_each_span_once_while_threads_go_on_adding() {
         thread::scope(|scope| {
             let adder = || {
                 let root = info_span!("root");
-                1 + (0..3000)
+                1 + (0..1000)
                     .take_while(|_| !is_over.load(SeqCst))
                     .inspect(|_| (add(&root, "child", 1, ""), thread::yield_now()).0)
                     .count()

@@ -1,12 +1,12 @@
 //! What a layer's callbacks work on, and which subscriber the layer is part of.
 
-use std::collections::HashSet;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use std::collections::{HashMap, HashSet};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
-use tracing::Dispatch;
 use tracing::span::Id;
 use tracing::subscriber::NoSubscriber;
+use tracing::{Dispatch, Metadata};
 use tracing_subscriber::registry::Registry;
 
 use super::otel_ids::BoundSubscriber;
@@ -30,15 +30,27 @@ pub(crate) struct LayerState {
     /// The routes whose records a filter was found to hide.
     pub(crate) warned_routes: Inherited<HashSet<String>>,
     pub(crate) wrapper_warning: WarnOnce,
+    /// The callsites of the spans that a global filter hides, by address.
+    pub(crate) hidden_spans: Inherited<HashMap<usize, &'static Metadata<'static>>>,
+    pub(crate) has_hidden_spans: AtomicBool,
 }
 
 impl LayerState {
     pub(crate) fn new(router: Arc<RouterState>) -> Arc<Self> {
         static MADE: AtomicU32 = AtomicU32::new(0);
         let (spans, subscriber, warned_routes, wrapper_warning) = Default::default();
+        let (hidden_spans, has_hidden_spans) = Default::default();
         let number = MADE.fetch_add(1, Ordering::Relaxed);
-        let layer =
-            Arc::new(Self { router, number, spans, subscriber, warned_routes, wrapper_warning });
+        let layer = Arc::new(Self {
+            router,
+            number,
+            spans,
+            subscriber,
+            warned_routes,
+            wrapper_warning,
+            hidden_spans,
+            has_hidden_spans,
+        });
         ALIVE.fetch_add(1, Ordering::Relaxed);
         let mut layers = LAYERS.lock();
         layers.retain(|layer| layer.strong_count() > 0);

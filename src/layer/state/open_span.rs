@@ -21,6 +21,8 @@ use crate::sys::{host, lock};
 
 /// So many spans that OpenTelemetry does not see are looked past, for one that it does.
 const MAX_OTEL_HIDDEN: usize = 32;
+/// It is no callsite's address, and differs from the 0 of a request that has no handler.
+const NO_CALLSITE: usize = 2;
 /// A spare span keeps a buffer of fields up to this size.
 const MAX_SPARE_BYTES: usize = 512;
 
@@ -220,17 +222,33 @@ impl OpenSpan {
         is_plain: bool,
         handler: impl FnOnce() -> Handler,
     ) {
-        if self.depth != Depth::Inner
-            && let Some(owner) = self.ancestors().find(|span| span.depth == Depth::Request)
-        {
+        if let Some(owner) = self.request_above() {
             let (noted, is_span) = (owner.progress.handler.load(Relaxed), metadata.is_span());
-            let callsite = if is_plain { std::ptr::from_ref(metadata).addr() } else { 0 };
+            let callsite = if is_plain { std::ptr::from_ref(metadata).addr() } else { NO_CALLSITE };
             let new = callsite | usize::from(is_span);
             // An event never takes a span's place.
             if (is_span || noted & 1 == 0) && (new != noted || !is_plain) {
                 owner.set_handler(new, handler());
             }
         }
+    }
+
+    /// Whether a record in this span would be the first handler of its request.
+    pub(crate) fn lacks_handler(&self) -> bool {
+        self.request_above().is_some_and(|owner| owner.progress.handler.load(Relaxed) == 0)
+    }
+
+    /// Notes a handler whose place any record takes.
+    pub(crate) fn note_hidden_handler(&self, handler: Handler) {
+        let callsite = std::ptr::from_ref(handler.metadata).addr();
+        self.request_above().inspect(|owner| owner.set_handler(callsite, handler));
+    }
+
+    /// The request's span, if a record in this one lies directly under that.
+    #[inline]
+    fn request_above(&self) -> Option<&Self> {
+        (self.depth != Depth::Inner)
+            .then(|| self.ancestors().find(|it| it.depth == Depth::Request))?
     }
 
     #[inline(never)]

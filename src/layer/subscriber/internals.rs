@@ -27,9 +27,9 @@ use crate::sys::mutex::holds_lock;
 
 thread_local! {
     static HAS_FILTERED: Cell<bool> = const { Cell::new(false) };
-static IS_ASKING: Cell<bool> = const { Cell::new(false) };
-/// The numbers of our layers that the question has reached.
-static ASKED: RefCell<Vec<u32>> = const { RefCell::new(Vec::new()) };
+    static IS_ASKING: Cell<bool> = const { Cell::new(false) };
+    /// The numbers of our layers that the question has reached.
+    static ASKED: RefCell<Vec<u32>> = const { RefCell::new(Vec::new()) };
 }
 
 /// Notes that the subscriber's filters are being asked about a record.
@@ -39,6 +39,11 @@ pub(crate) fn note_filter_pass(layer: u32) {
     if IS_ASKING.get() {
         let _ = ASKED.try_with(|asked| asked.try_borrow_mut().map(|mut asked| asked.push(layer)));
     }
+}
+
+/// Whether the present question is one of [`ask`], and so about no real record.
+pub(crate) fn is_asking() -> bool {
+    IS_ASKING.get()
 }
 
 /// Whether the subscriber would enable a record, and which of our layers it asked about that.

@@ -4,6 +4,7 @@
 //! our layers in it, and `hidden.rs` warns when one of its filters hides what a route wants.
 
 pub(crate) mod hidden;
+pub(crate) mod hidden_handlers;
 pub(crate) mod internals;
 pub(crate) mod lookup;
 pub(crate) mod observer;

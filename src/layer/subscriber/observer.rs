@@ -6,7 +6,7 @@ use tracing::level_filters::LevelFilter;
 use tracing::subscriber::Interest;
 use tracing::{Event, Metadata, Subscriber, span};
 
-use super::hidden;
+use super::{hidden, hidden_handlers};
 use crate::layer::state::layer_state::LayerState;
 use crate::layer::state::{callers, thread_cache};
 use crate::sys::mutex::holds_lock;
@@ -18,13 +18,15 @@ pub(crate) struct CallsiteObserver(pub(crate) Weak<LayerState>);
 
 impl Subscriber for CallsiteObserver {
     fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
+        let mut is_watched = false;
         if let Some(layer) = self.0.upgrade().filter(|_| !holds_lock()) {
             thread_cache::guarded(|| {
                 callers::note_callsite(metadata);
                 hidden::check_callsite(&layer, metadata);
+                is_watched = hidden_handlers::watch(&layer, metadata);
             });
         }
-        Interest::never()
+        if is_watched { Interest::sometimes() } else { Interest::never() }
     }
 
     /// `tracing` asks this whenever a subscriber is installed or a filter has changed.

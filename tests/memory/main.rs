@@ -82,7 +82,7 @@ fn a_root_that_never_closes_holds_flat_memory_through_its_children() {
         let work = |children: u32| {
             for number in 0..children {
                 info_span!("child", number).in_scope(|| ());
-                if number % 1000 == 0 {
+                if number % 100 == 0 {
                     root.record("progress", number);
                     info!(number, "progress");
                 }

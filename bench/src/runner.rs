@@ -77,6 +77,8 @@ pub fn run_child(arguments: &[String]) {
     let batches = arguments.get(3).map_or(work.batches, |count| count.parse().expect("a count"));
     let costs = (0..batches).map(|_| batch()).collect();
     println!("{} {}", Sample(costs).median(), process_cpu() - start);
+    // SAFETY: it takes no pointer. An ordinary exit would send the spans that were left open.
+    unsafe { libc::_exit(0) }
 }
 
 pub fn process_cpu() -> f64 {

@@ -69,7 +69,7 @@ pub(super) struct Keys {
     /// False if `scrub_keys` has replaced the list.
     is_built_in: bool,
     hides_personal: bool,
-    /// These spare a transaction about a tenth of its time in the background.
+    /// These spare each transaction from judging the same names again.
     known: KnownNames<Option<Secrecy>>,
     known_in_requests: KnownNames<bool>,
 }

@@ -136,7 +136,7 @@ impl OpenSpan {
     }
 
     /// Makes a blank or spare one a hidden span below `parent`, but for its route. It is written in
-    /// place, as moving a whole span took a tenth of a request's time.
+    /// place, which spares copying and dropping a whole span.
     #[inline(always)]
     pub(crate) fn begin(
         &mut self,

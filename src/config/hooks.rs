@@ -17,6 +17,15 @@ use crate::protocol::transaction::Transaction;
 use crate::protocol::value::{Map, Value};
 
 /// Where an event or breadcrumb came from.
+///
+/// ```
+/// use std::io;
+///
+/// let builder = tracing_sentry_router::Router::builder().before_send(|event, hint| {
+///     let error = hint.error().and_then(|error| error.downcast_ref::<io::Error>());
+///     error.is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe).then_some(event)
+/// });
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Hint<'a> {
     pub(crate) route: &'a str,
@@ -43,6 +52,11 @@ impl<'a> Hint<'a> {
 }
 
 /// The transaction that a sampler is asked about, at the moment it starts.
+///
+/// ```
+/// let builder = tracing_sentry_router::Router::builder()
+///     .traces_sampler(|context| if context.name() == "GET /health" { 0.0 } else { 0.1 });
+/// ```
 #[derive(Clone, Debug)]
 pub struct SamplingContext {
     pub(crate) name: String,

@@ -29,6 +29,13 @@ const MAX_SPANS_BYTES: usize = 810_000;
 const ADDED_TO_SPAN: usize = 200;
 
 /// A finished transaction, as hooks see it.
+///
+/// ```
+/// let builder = tracing_sentry_router::Router::builder().before_send_transaction(|mut transaction| {
+///     transaction.spans_mut().retain(|span| span.name() != "poll");
+///     Some(transaction)
+/// });
+/// ```
 #[derive(Clone, Debug)]
 pub struct Transaction {
     pub(crate) common: Common,

@@ -11,7 +11,8 @@ use super::filters::Wants;
 use super::routing::{RouteKind, Routing};
 use super::state::RouterState;
 
-/// What would become of a record. It displays as a few lines for a person. See [`Router::explain`].
+/// What would become of a record. It displays as a few lines for a person.
+/// See [`Router::explain`](crate::Router::explain).
 #[derive(Clone, Debug)]
 pub struct Explanation {
     route: Option<String>,

@@ -5,7 +5,8 @@ use std::fmt;
 use super::routing::{RouteEntry, RouteKind, Routing};
 use crate::context::IsolationGroup;
 
-/// The routes at one moment. It displays as a table, with keys hidden. See [`Router::routes`].
+/// The routes at one moment. It displays as a table, with keys hidden.
+/// See [`Router::routes`](crate::Router::routes).
 #[derive(Clone, Debug)]
 pub struct RouteTable {
     rows: Vec<[String; 5]>,

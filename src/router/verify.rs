@@ -13,7 +13,8 @@ use crate::transport::{Project, VerifyError};
 
 const MAX_AT_ONCE: usize = 16;
 
-/// How one project answered a test event. It displays as one line. See [`Router::verify`].
+/// How one project answered a test event. It displays as one line.
+/// See [`Router::verify`](crate::Router::verify).
 #[derive(Clone, Debug)]
 pub struct Verification {
     project: String,

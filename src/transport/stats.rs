@@ -16,6 +16,15 @@ use crate::protocol::outcome::{Category, Reason};
 ///   error: 12 sent, 1 queued
 ///   transaction: 40 sent, 362 dropped (2 queue_overflow, 360 sample_rate)
 /// ```
+///
+/// ```
+/// use tracing_sentry_router::{Category, Router};
+///
+/// # let router = Router::builder().build().unwrap();
+/// for project in router.stats() {
+///     println!("{}: {} errors sent", project.project(), project.sent(Category::Error));
+/// }
+/// ```
 #[derive(Clone, PartialEq, Eq)]
 pub struct ProjectStats {
     pub(super) project: String,

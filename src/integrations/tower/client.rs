@@ -13,6 +13,14 @@ use crate::integrations::outgoing;
 
 /// Makes each outgoing request an `http.client` span and a breadcrumb in the caller's project, and
 /// adds the trace headers where `trace_propagation_targets` allows.
+///
+/// ```
+/// use hyper_util::{client::legacy::Client, rt::TokioExecutor};
+/// use tracing_sentry_router::tower::ClientLayer;
+///
+/// let client = Client::builder(TokioExecutor::new()).build_http::<String>();
+/// let client = tower::ServiceBuilder::new().layer(ClientLayer::new()).service(client);
+/// ```
 #[derive(Clone, Debug)]
 pub struct ClientLayer {
     /// Where it was made. Only an isolated crate's own client sends to that crate's project.

@@ -59,6 +59,12 @@ pub fn set_tag(key: &str, value: impl fmt::Display) {
 }
 
 /// Sets the current request's user, in place of any earlier one. [`User::default`] removes it.
+///
+/// ```
+/// use tracing_sentry_router::{data::User, set_user};
+///
+/// set_user(User::default().with_id("7"));
+/// ```
 #[track_caller]
 pub fn set_user(user: User) {
     for_caller(|context, caller| {
@@ -73,6 +79,10 @@ pub fn set_user(user: User) {
 
 /// Sets a named group of values on the current request, in place of any earlier one of that name.
 /// A struct or map is shown as a table.
+///
+/// ```
+/// tracing_sentry_router::set_context("cart", serde_json::json!({ "items": 3, "currency": "EUR" }));
+/// ```
 #[track_caller]
 pub fn set_context(name: &str, value: impl Serialize) {
     let prepare = |_: RecordContext<'_>, _| fitted(Value::serialized(&value), 6, MAX_CONTEXT);
@@ -82,6 +92,10 @@ pub fn set_context(name: &str, value: impl Serialize) {
 /// Notes that the current request evaluated a feature flag. Its errors show the last 100.
 ///
 /// Any value is sent, but Sentry specifies only booleans, and may not show others.
+///
+/// ```
+/// tracing_sentry_router::set_flag("new_checkout", true);
+/// ```
 #[track_caller]
 pub fn set_flag(name: &str, value: impl Serialize) {
     let prepare = |context: RecordContext<'_>, group| {
@@ -95,6 +109,12 @@ pub fn set_flag(name: &str, value: impl Serialize) {
 
 /// Adds a breadcrumb to the current request. It passes through the hooks of the calling crate's
 /// route, else of the current span's, else of the fallback.
+///
+/// ```
+/// use tracing_sentry_router::{add_breadcrumb, data::Breadcrumb};
+///
+/// add_breadcrumb(Breadcrumb::new("cache", "the price list was stale"));
+/// ```
 #[track_caller]
 pub fn add_breadcrumb(breadcrumb: Breadcrumb) {
     for_caller(|context, caller| {
@@ -109,6 +129,12 @@ pub fn add_breadcrumb(breadcrumb: Breadcrumb) {
 
 /// Adds a file to the current request's errors from now on, in place of one with the same name.
 /// It is not scrubbed.
+///
+/// ```
+/// use tracing_sentry_router::{add_attachment, data::Attachment};
+///
+/// add_attachment(Attachment::new("order.csv", b"book,count\n7,2\n".to_vec()));
+/// ```
 #[track_caller]
 pub fn add_attachment(attachment: Attachment) {
     for_caller(|context, caller| {
@@ -122,6 +148,13 @@ pub fn add_attachment(attachment: Attachment) {
 /// feedback to. An isolated route and the other routes do not learn of each other's errors.
 ///
 /// A panic has no id until it has a route, so just after one this waits, for at most `shutdown_timeout`.
+///
+/// ```
+/// tracing::error!("card declined");
+/// if let Some(id) = tracing_sentry_router::last_event_id() {
+///     println!("Something went wrong. Please quote {id}.");
+/// }
+/// ```
 #[track_caller]
 pub fn last_event_id() -> Option<EventId> {
     for_caller(|context, caller| {

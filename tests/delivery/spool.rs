@@ -138,7 +138,9 @@ fn whatever_the_server_answers_leaves_no_file() {
     let ((sentry, _), spool) =
         (scripted(vec![status(500), limit(429, "0:error")]), tempdir().unwrap());
 
-    let (router, _) = deliver(app(sentry.dsn("app")).spool_dir(spool.path()), || errors(10));
+    // A client report could take one of the two refusals.
+    let builder = app(sentry.dsn("app")).spool_dir(spool.path()).send_client_reports(false);
+    let (router, _) = deliver(builder, || errors(10));
 
     assert_eq!(stats(&router).sent(Category::Error), 8);
     assert_eq!(files(spool.path()).len(), 0);

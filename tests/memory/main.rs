@@ -60,16 +60,19 @@ fn an_unsampled_request_allocates_next_to_nothing() {
             .body(())
             .unwrap()
     };
-    run(app(&sentry).traces_sample_rate(0.0), || {
-        let mut service = ServerLayer::new().layer(handler);
-        let mut allocations = || {
-            let (request, mut context) = (request(), Context::from_waker(Waker::noop()));
-            measure(|| assert!(pin!(service.call(request)).poll(&mut context).is_ready()))
-                .allocations
-        };
-        let counts = [(); 20].map(|()| allocations());
-        // These are its head, its context, its segment and that segment's name.
-        assert_eq!(counts[10..], [4; 10]);
+    // With other tests' layers in the process, finding this one takes a list.
+    test_support::in_own_process(|| {
+        run(app(&sentry).traces_sample_rate(0.0), || {
+            let mut service = ServerLayer::new().layer(handler);
+            let mut allocations = || {
+                let (request, mut context) = (request(), Context::from_waker(Waker::noop()));
+                measure(|| assert!(pin!(service.call(request)).poll(&mut context).is_ready()))
+                    .allocations
+            };
+            let counts = [(); 20].map(|()| allocations());
+            // These are its head, its context, its segment and that segment's name.
+            assert_eq!(counts[10..], [4; 10]);
+        });
     });
 }
 

@@ -224,7 +224,8 @@ fn the_next_start_sends_a_crash_that_could_not_be_reported_in_time() {
         let text = std::fs::read_to_string(record).unwrap();
         assert!(!text.contains(&sentry.key("billing")));
         if !is_same_build {
-            std::fs::write(record, text.replace(r#""debug_id":""#, r#""debug_id":"0"#)).unwrap();
+            let id = regex::Regex::new(r#""debug_id":"\w{8}"#).unwrap();
+            std::fs::write(record, &*id.replace_all(&text, r#""debug_id":"00000000"#)).unwrap();
         }
         std::fs::write(record.with_file_name("1-1.v1.crash"), &text[..text.len() - 9]).unwrap();
 
@@ -237,7 +238,12 @@ fn the_next_start_sends_a_crash_that_could_not_be_reported_in_time() {
             assert_eq!(innermost["function"], "endings::crashes::write_to_nowhere");
         } else {
             assert!(innermost["instruction_addr"].is_string() && innermost["function"].is_null());
-            assert_eq!(error["debug_meta"]["images"][0]["debug_id"].as_str().unwrap().len(), 37);
+            assert!(
+                error["debug_meta"]["images"][0]["debug_id"]
+                    .as_str()
+                    .unwrap()
+                    .starts_with("00000000-")
+            );
         }
         assert!(records(spool.path()).is_empty());
     }

@@ -132,7 +132,9 @@ fn program(ending: &str, arguments: &[String]) {
     start_router(arguments);
     IS_RUNNING.store(true, SeqCst);
     let work = || (0..).take_while(|_| IS_RUNNING.load(SeqCst)).for_each(request);
-    let small = || std::thread::Builder::new().stack_size(64 * 1024).spawn(work).expect("a thread");
+    // The bridge is built in, and the official SDK needs more stack when it is not optimised.
+    let stack = if cfg!(debug_assertions) { 128 } else { 64 } * 1024;
+    let small = || std::thread::Builder::new().stack_size(stack).spawn(work).expect("a thread");
     let workers = [small(), small()];
 
     let limit = libc::rlimit { rlim_cur: 512, rlim_max: 512 };

@@ -214,6 +214,7 @@ fn the_next_start_sends_a_crash_that_could_not_be_reported_in_time() {
         install(builder.before_send(|event, _| (std::thread::sleep(PATIENCE), Some(event)).1));
         return billing::run(write_to_nowhere);
     }
+    let id = regex::Regex::new(r#""debug_id":"\w{8}"#).unwrap();
     for is_same_build in [true, false] {
         let (sentry, spool) = (FakeSentry::start(), tempfile::tempdir().unwrap());
         let start = |case| {
@@ -224,7 +225,6 @@ fn the_next_start_sends_a_crash_that_could_not_be_reported_in_time() {
         let text = std::fs::read_to_string(record).unwrap();
         assert!(!text.contains(&sentry.key("billing")));
         if !is_same_build {
-            let id = regex::Regex::new(r#""debug_id":"\w{8}"#).unwrap();
             std::fs::write(record, &*id.replace_all(&text, r#""debug_id":"00000000"#)).unwrap();
         }
         std::fs::write(record.with_file_name("1-1.v1.crash"), &text[..text.len() - 9]).unwrap();

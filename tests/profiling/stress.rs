@@ -23,8 +23,9 @@ fn allocation_thread_churn_panics_backtraces_dlopen_forks_and_restarts_do_no_har
         });
         let sentry = FakeSentry::start();
         let own = Route::new(sentry.dsn("own")).profiles_sample_rate(1.0).traces_sample_rate(1.0);
-        let router = common::install(continuous(&sentry).route("own", own));
-        // The layer's hook would report each panic, and the standard one print it.
+        // Thousands of reported panics would fill the queue.
+        let router = common::install(continuous(&sentry).route("own", own).capture_panics(false));
+        // The standard hook would print each panic.
         std::panic::set_hook(Box::new(|panic| {
             if !panic.payload().is::<Planned>() {
                 eprintln!("{panic}");

@@ -84,7 +84,7 @@ impl Fields {
         if self.size() <= max_bytes { self } else { Self::default() }
     }
 
-    /// Adds fields whose names it does not have yet.
+    /// Adds all of `more`. Unlike [`Self::update`], it does not look for names that it has already.
     #[inline]
     pub(crate) fn extend(&mut self, more: &Self) {
         self.bytes.extend_from_slice(&more.bytes);

@@ -99,10 +99,11 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
     /// Refuses, for every layer, only what our own HTTP client logs.
     fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
         internals::note_filter_pass(self.layer.number);
-        if !is_muted() {
-            hidden_handlers::note(&self.layer, metadata);
+        if is_muted() {
+            return !["ureq", "rustls"].iter().any(|name| metadata.target().starts_with(name));
         }
-        !(is_muted() && ["ureq", "rustls"].iter().any(|name| metadata.target().starts_with(name)))
+        hidden_handlers::note(&self.layer, metadata);
+        true
     }
 
     fn on_event(&self, event: &Event<'_>, ctx: Context<'_, S>) {

@@ -244,7 +244,7 @@ impl<'a> RecordContext<'a> {
     }
 
     /// Where in a trace a record for `client` lies.
-    pub(crate) fn position(&self, client: &Client) -> (Option<Arc<Segment>>, TracePosition) {
+    fn position(&self, client: &Client) -> (Option<Arc<Segment>>, TracePosition) {
         let in_span = self.span.and_then(|span| {
             Some((Some(span.segment.as_ref()?.current().clone()), span.position()?))
         });
@@ -320,6 +320,11 @@ impl<'a> RecordContext<'a> {
         in_panic.into_iter().for_each(LoggedError::remember);
         self.with_scope(|store| store.with(client.group, |own| own.note_error(id)));
         Some(id)
+    }
+
+    /// Fails the trace for an error whose route comes later, when the request may have ended.
+    pub(crate) fn note_failure(&self, client: &Arc<Client>) {
+        ErrorPipeline(client).note_failure(self.position(client).0.as_deref(), self.request());
     }
 
     /// Tells the requests around the record of an error, so that middleware does not repeat it.

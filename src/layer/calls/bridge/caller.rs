@@ -95,9 +95,9 @@ impl Owner {
         }
         // A route that was switched off at the call gets nothing, even if it is on by then.
         let were_on: Vec<_> = candidates.iter().map(|it| Arc::as_ptr(it).addr()).collect();
-        let (view, around) = (context.route_ref(0).view, context.nearest_open_route());
+        let (routing, around) = (context.shared_routing(), context.nearest_open_route());
         let decide = move || {
-            let routing = &*view.0;
+            let routing = &*routing;
             let handler = last_sender.and_then(|name| routing.named(lock(&name).as_ref()?));
             let route = route_of(routing, &stacktrace::resolve(&stack), handler.or(around))?;
             let client =

@@ -50,9 +50,7 @@ fn send(context: RecordContext<'_>, event: &Event<'static>, files: &[Attachment]
     if matches!(owner, Owner::Known(_)) || !context.enclosing_route().is_some_and(is_closed) {
         context.span.filter(|_| error.level >= Level::Error).inspect(|span| span.fail());
         context.note_error(likeliest.group, &error, failed.is_some());
-        // The request may have ended by the time that the route is known.
-        ErrorPipeline(likeliest)
-            .note_failure(context.position(likeliest).0.as_deref(), context.request());
+        context.note_failure(likeliest);
     }
     if candidates.iter().all(|client| client.group == likeliest.group) {
         let id = Some(error.id);

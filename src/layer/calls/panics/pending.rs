@@ -7,7 +7,6 @@ use crate::client::errors::{CapturedError, ErrorPipeline};
 use crate::client::request_sessions::RequestSessions;
 use crate::client::snapshot::ContextSnapshot;
 use crate::client::traces::Request;
-
 use crate::context::{ContextStore, IsolationGroup};
 use crate::layer::records::context::RecordContext;
 use crate::layer::state::thread_scope;
@@ -81,8 +80,7 @@ pub(super) fn submit(context: RecordContext<'_>, failure: Failure) -> bool {
     // The request may end, and middleware report its failure, before the route is known.
     if let Some(client) = &likely {
         context.note_error(client.group, &failure.error, false);
-        ErrorPipeline(client)
-            .note_failure(context.position(client).0.as_deref(), context.request());
+        context.note_failure(client);
     }
     let held = background.bytes();
     if held > MAX_BYTES && failure.health != Health::Crashed {

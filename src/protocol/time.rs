@@ -11,7 +11,7 @@ pub(crate) struct Timestamp(pub(crate) u64);
 impl Timestamp {
     #[inline]
     pub(crate) fn now() -> Self {
-        Self(crate::sys::host::unix_micros())
+        Self(crate::sys::clock::unix_micros())
     }
 
     #[inline]

@@ -76,24 +76,3 @@ fn new_thread_id() -> u32 {
     static NEXT: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(1);
     NEXT.fetch_add(1, std::sync::atomic::Ordering::Relaxed)
 }
-
-/// The wall clock. Through `SystemTime` it takes half as long again, on every breadcrumb.
-#[cfg(unix)]
-#[inline]
-pub(crate) fn unix_micros() -> u64 {
-    // SAFETY: a zeroed `timespec` is valid, and `clock_gettime` only fills it.
-    let now = unsafe {
-        let mut now: libc::timespec = std::mem::zeroed();
-        libc::clock_gettime(libc::CLOCK_REALTIME, &mut now);
-        now
-    };
-    (now.tv_sec.max(0) as u64).saturating_mul(1_000_000).saturating_add(now.tv_nsec as u64 / 1000)
-}
-
-#[cfg(not(unix))]
-pub(crate) fn unix_micros() -> u64 {
-    if cfg!(is_bare_wasm) {
-        return 0;
-    }
-    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64
-}

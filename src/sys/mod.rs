@@ -3,6 +3,7 @@
 //! Any thread may call it. Read `fork.rs` first: all shared state of the crate is either an
 //! `Inherited`, which a forked child keeps, or a `PerProcess`, which it starts anew.
 
+pub(crate) mod clock;
 pub(crate) mod descriptors;
 pub(crate) mod diagnostics;
 pub(crate) mod exit;

@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 use super::action::{Action, Handler, die_by};
 use super::{abort, trace, watcher};
-use crate::sys::host::unix_micros;
+use crate::sys::clock::unix_micros;
 
 const SIGNALS: [c_int; 5] =
     [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGABRT];

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::compressed::EnvelopeCompressor;
 use super::delivery::Delivery;
 use super::job::{Encoded, Job, Priority, is_harmless};
-use super::pool::{self, Worker};
+use super::pool::{self, BULK_DELAY, Worker};
 use super::queue::{QueuedEnvelope, Reservation};
 use super::queue_state::{Locked, QueueState};
 use super::sender;
@@ -14,9 +14,6 @@ use super::task_limits::Role;
 use crate::protocol::outcome::Reason;
 use crate::sys::thread::shielded;
 
-/// Transactions and batches wait this long for more of their kind. They then share a wake-up and a
-/// connection, and the logging calls after the first make no system call.
-const BULK_DELAY: Duration = Duration::from_millis(100);
 /// After the spool could not be written, nothing is moved there for this long.
 const PAUSE_AFTER_FAILED_SAVE: Duration = Duration::from_secs(1);
 

@@ -29,6 +29,10 @@ use crate::sys::thread::{shielded, spawn};
 /// After a thread could not be started, the next try waits this long.
 pub(super) const START_RETRY: Duration = Duration::from_millis(10);
 
+/// Transactions and batches wait this long for more of their kind. They then share a wake-up and a
+/// connection.
+pub(super) const BULK_DELAY: Duration = Duration::from_millis(100);
+
 /// It is set while a task waits for a thread that could not be started.
 static LACKS_THREAD: AtomicBool = AtomicBool::new(false);
 
@@ -118,6 +122,10 @@ pub(super) fn run_here(delivery: &Arc<Delivery>, worker: &mut Worker) -> bool {
 }
 
 impl Pool {
+    /// Whether an idle thread wakes by itself in time for a task that is `due` then.
+    fn is_watched_at(&self, due: Instant) -> bool {
+        self.idle.iter().any(|&(_, wakes_at)| wakes_at <= due)
+    }
     /// Finds the task that is due first, among those that `filter` and the limits allow.
     fn next(&self, filter: impl Fn(&Task) -> bool) -> Option<(usize, RunningTask)> {
         let (mut first, now) = (None::<(usize, RunningTask)>, rate_limits::now());
@@ -143,8 +151,8 @@ fn find_thread(mut pool: LockedPool) {
     if lacks_thread() {
         LACKS_THREAD.store(false, Relaxed);
     }
-    if let (Some(due), Some((thread, wakes_at))) = (due, pool.idle.last_mut())
-        && due < *wakes_at
+    if let Some(due) = due.filter(|&due| !pool.is_watched_at(due))
+        && let Some((thread, wakes_at)) = pool.idle.last_mut()
     {
         *wakes_at = due;
         let thread = thread.clone();
@@ -198,12 +206,16 @@ fn work() {
             (pool, idle_since) = (run(pool, next, &mut worker), None);
             continue;
         }
+        // After its work it looks once more, just before what comes next would be due. So under
+        // steady load no logging call has to wake it, which takes as long as three requests' spans.
+        let expected = idle_since.is_none().then(|| now + BULK_DELAY);
         let end = *idle_since.get_or_insert(now) + IDLE_TIMEOUT;
         // One thread is enough to wait for a task that is not due yet.
         if end <= now && (due.is_none() || !pool.idle.is_empty()) {
             break;
         }
-        let wakes_at = due.filter(|&due| due < end || end <= now).unwrap_or(end);
+        let first = due.into_iter().chain(expected).min().filter(|&at| !pool.is_watched_at(at));
+        let wakes_at = first.filter(|&at| at < end || end <= now).unwrap_or(end);
         pool.idle.push((this.clone(), wakes_at));
         drop(pool);
         thread::park_timeout(wakes_at - now);

@@ -21,6 +21,7 @@ thread_local! {
 }
 
 /// A breadcrumb on its way into a buffer.
+#[derive(Clone, Copy)]
 pub(crate) struct PackedBreadcrumb<'a> {
     pub(crate) timestamp: Timestamp,
     pub(crate) level: Level,
@@ -81,23 +82,19 @@ impl BreadcrumbBuffer {
     pub(crate) fn push(&mut self, crumb: &PackedBreadcrumb<'_>, max_count: usize) {
         let (kind, category) = (prefix(crumb.kind, 255), prefix(crumb.category, 255));
         let length = HEADER + kind.len() + category.len() + crumb.fields.len();
-        while self.count > 0 && (self.count >= max_count || self.live().len() + length > MAX_BYTES)
-        {
-            self.start += entry_length(self.live());
-            self.count -= 1;
+        // One that is full forgets its oldest, which nearly always makes room enough.
+        if self.count == max_count {
+            self.forget_oldest();
         }
-        // Moving the live half only when it is the smaller half keeps the cost per push constant.
-        if self.start > self.bytes.len() / 2 {
-            self.bytes.drain(..self.start);
-            self.start = 0;
+        if self.count >= max_count
+            || self.bytes.len() + length > self.bytes.capacity().min(self.start + MAX_BYTES)
+        {
+            self.make_room(length, max_count);
         }
         let mut header = [0; HEADER];
         header[..4].copy_from_slice(&(length as u32).to_le_bytes());
         header[4..12].copy_from_slice(&crumb.timestamp.0.to_le_bytes());
         header[12..].copy_from_slice(&[crumb.level as u8, kind.len() as u8, category.len() as u8]);
-        if self.bytes.capacity() - self.bytes.len() < length {
-            self.grow(length);
-        }
         self.bytes.extend_from_slice(&header);
         self.bytes.extend_from_slice(kind.as_bytes());
         self.bytes.extend_from_slice(category.as_bytes());
@@ -105,10 +102,24 @@ impl BreadcrumbBuffer {
         self.count += 1;
     }
 
+    #[inline(always)]
+    fn forget_oldest(&mut self) {
+        self.start += entry_length(self.live());
+        self.count = self.count.saturating_sub(1);
+    }
+
     #[inline(never)]
-    fn grow(&mut self, length: usize) {
+    fn make_room(&mut self, length: usize, max_count: usize) {
         if self.bytes.capacity() == 0 {
             self.bytes = SPARE.try_with(Cell::take).unwrap_or_default();
+        }
+        while self.count > 0 && (self.count >= max_count || self.size() + length > MAX_BYTES) {
+            self.forget_oldest();
+        }
+        // Moving the live part only when it is not much the larger keeps the cost per push constant.
+        if self.start > self.bytes.len() / 3 {
+            self.bytes.drain(..self.start);
+            self.start = 0;
         }
         if self.bytes.capacity() - self.bytes.len() < length {
             let doubled = (2 * self.bytes.capacity()).clamp(FIRST_BYTES, 2 * MAX_BYTES);

@@ -30,15 +30,29 @@ pub(crate) fn describes_request(metadata: &Metadata<'_>) -> bool {
 
 /// The status that these fields record. gRPC fails with HTTP 200, so its own status comes first.
 pub(crate) fn response_status(fields: Entries<'_>) -> Option<ResponseStatus> {
-    let grpc = named(fields, &[GRPC_STATUS, "rpc.response.status_code"])
-        .and_then(|it| ResponseStatus::parse_grpc(&it.to_text()));
-    grpc.or_else(|| http_status(&named(fields, &[HTTP_STATUS, "http.status_code"])?.to_text()))
+    const NAMES: [&str; 4] =
+        [GRPC_STATUS, "rpc.response.status_code", HTTP_STATUS, "http.status_code"];
+    // With `keep_failed_traces` each request comes here, so it takes one pass and no allocation.
+    let mut found = [None; NAMES.len()];
+    for field in fields {
+        if let Some(index) = NAMES.iter().position(|name| field.is_named(name)) {
+            found[index].get_or_insert(field);
+        }
+    }
+    let grpc = found[0].or(found[1]).and_then(|it| ResponseStatus::parse_grpc(&it.to_text()));
+    grpc.or_else(|| {
+        let field = found[2].or(found[3])?;
+        field.integer().map_or_else(|| http_status(&field.to_text()), http_code)
+    })
 }
 
 /// Reads `500` or `500 Internal Server Error`.
 pub(crate) fn http_status(text: &str) -> Option<ResponseStatus> {
-    let code = text.split(' ').next()?.parse().ok()?;
-    (100..600).contains(&code).then_some(ResponseStatus::Http(code))
+    http_code(text.split(' ').next()?.parse().ok()?)
+}
+
+fn http_code(code: i64) -> Option<ResponseStatus> {
+    (100..600).contains(&code).then_some(ResponseStatus::Http(code as u16))
 }
 
 /// What a span's fields say that it is.

@@ -26,21 +26,23 @@ mod kind {
 pub(crate) struct Key<'a> {
     pub(crate) role: Role,
     pub(crate) name: &'a str,
-    /// Valid if the name fits. A copy of fixed size is two instructions, not a call.
+    /// The header and the name, if they fit. A copy of fixed size is two instructions, not a call.
     packed: [u8; PACKED],
 }
 
 const PACKED: usize = 32;
 
 impl<'a> Key<'a> {
-    #[inline]
-    pub(crate) fn new(role: Role, name: &'a str) -> Self {
-        let name =
-            if name.len() > usize::from(u8::MAX) { prefix(name, u8::MAX.into()) } else { name };
-        let mut packed = [0; PACKED];
-        (packed[0], packed[2]) = (role as u8, name.len() as u8);
-        let fitting = name.len().min(PACKED - HEADER);
-        packed[HEADER..][..fitting].copy_from_slice(&name.as_bytes()[..fitting]);
+    pub(crate) const fn new(role: Role, name: &'a str) -> Self {
+        let mut end = if name.len() < 255 { name.len() } else { 255 };
+        while !name.is_char_boundary(end) {
+            end -= 1;
+        }
+        let (name, mut packed) = (name.split_at(end).0, [0; PACKED]);
+        (packed[0], packed[2]) = (role as u8, end as u8);
+        if let Some((room, _)) = packed.split_at_mut(HEADER).1.split_at_mut_checked(end) {
+            room.copy_from_slice(name.as_bytes());
+        }
         Self { role, name, packed }
     }
 }
@@ -77,11 +79,10 @@ impl Fields {
         self.roles
     }
 
-    /// An empty set in the same buffer, unless that has grown past `max_bytes`.
+    /// Empties it, and frees its buffer if that has grown past `max_bytes`.
     #[inline]
-    pub(crate) fn recycled(mut self, max_bytes: usize) -> Self {
-        self.clear();
-        if self.size() <= max_bytes { self } else { Self::default() }
+    pub(crate) fn recycle(&mut self, max_bytes: usize) {
+        if self.size() <= max_bytes { self.clear() } else { *self = Self::default() }
     }
 
     /// Adds all of `more`. Unlike [`Self::update`], it does not look for names that it has already.
@@ -109,14 +110,23 @@ impl Fields {
     fn push_raw(&mut self, key: &Key<'_>, kind: u8, value: &[u8]) {
         self.roles = self.roles.with(key.role);
         let (start, before_value) = (self.bytes.len(), HEADER + key.name.len());
-        self.bytes.extend_from_slice(&key.packed);
-        let header = &mut self.bytes[start..start + HEADER];
-        header[1] = kind;
-        header[3..].copy_from_slice(&(value.len() as u32).to_le_bytes());
-        if before_value > PACKED {
-            self.bytes.extend_from_slice(&key.name.as_bytes()[PACKED - HEADER..]);
+        if before_value > PACKED || self.bytes.capacity() - start < PACKED + value.len() {
+            return self.push_slowly(key, kind, value);
         }
+        self.bytes.extend_from_slice(&key.packed);
+        set_header(&mut self.bytes[start..], kind, value.len());
         self.bytes.truncate(start + before_value);
+        self.bytes.extend_from_slice(value);
+    }
+
+    /// For a long name, or a buffer that has to grow.
+    #[cold]
+    fn push_slowly(&mut self, key: &Key<'_>, kind: u8, value: &[u8]) {
+        let start = self.bytes.len();
+        self.bytes.reserve(PACKED + key.name.len() + value.len());
+        self.bytes.extend_from_slice(&key.packed[..HEADER]);
+        set_header(&mut self.bytes[start..], kind, value.len());
+        self.bytes.extend_from_slice(key.name.as_bytes());
         self.bytes.extend_from_slice(value);
     }
 
@@ -135,17 +145,13 @@ impl Fields {
         self.push_raw(key, kind::FLOAT, &value.to_le_bytes());
     }
 
+    #[inline(never)]
     pub(crate) fn push_text(&mut self, key: &Key<'_>, text: &str) {
         if text.len() <= MAX_VALUE {
             self.push_raw(key, kind::TEXT, text.as_bytes());
         } else {
-            self.push_cut(key, text);
+            self.push_joined(key, &[text]);
         }
-    }
-
-    #[cold]
-    fn push_cut(&mut self, key: &Key<'_>, text: &str) {
-        self.push_written(key, |out| _ = fmt::Write::write_str(out, text));
     }
 
     /// Adds the text that `write` produces. The writer fails once the text is too long, which
@@ -156,8 +162,19 @@ impl Fields {
         self.push_raw(key, kind::TEXT, &[]);
         let start = self.bytes.len();
         write(&mut Bounded::new(&mut self.bytes, MAX_VALUE));
-        let length = (self.bytes.len() - start) as u32;
-        self.bytes[entry + 3..entry + HEADER].copy_from_slice(&length.to_le_bytes());
+        let length = self.bytes.len() - start;
+        set_header(&mut self.bytes[entry..], kind::TEXT, length);
+    }
+
+    /// Adds a text that comes in pieces.
+    pub(crate) fn push_joined(&mut self, key: &Key<'_>, pieces: &[&str]) {
+        self.push_written(key, |out| {
+            _ = pieces.iter().try_for_each(|it| fmt::Write::write_str(out, it))
+        });
+    }
+
+    pub(crate) fn push_debug(&mut self, key: &Key<'_>, value: &dyn fmt::Debug) {
+        self.push_written(key, |out| out.guarded(|out| fmt::write(out, format_args!("{value:?}"))));
     }
 
     /// Adds a value that has been cut to size.
@@ -187,6 +204,14 @@ impl Fields {
             *self = self.filtered(|field| !is_replaced(field));
         }
         self.extend(newer);
+    }
+}
+
+#[inline(always)]
+fn set_header(entry: &mut [u8], kind: u8, value_length: usize) {
+    if let Some(header) = entry.first_chunk_mut::<HEADER>() {
+        header[1] = kind;
+        header[3..].copy_from_slice(&(value_length as u32).to_le_bytes());
     }
 }
 
@@ -291,6 +316,11 @@ impl<'a> Field<'a> {
             kind::BOOL => Some(self.value == [1]),
             _ => self.text()?.parse().ok(),
         }
+    }
+
+    #[inline]
+    pub(crate) fn integer(&self) -> Option<i64> {
+        (self.kind == kind::INTEGER).then(|| self.value.try_into().ok().map(i64::from_le_bytes))?
     }
 
     pub(crate) fn value(&self) -> Value {

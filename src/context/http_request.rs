@@ -19,37 +19,83 @@ thread_local! {
     static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
-/// The method, the URL and the query, and then each header's name and value, one to a line. None of
+/// Each header's name and value, and then the parts of the [`RequestLine`], one to a line. None of
 /// them can hold a line break.
 #[derive(Clone, Debug)]
 pub(crate) struct HttpRequest(Arc<[u8]>);
 
-impl HttpRequest {
-    /// `url` comes in pieces, and has neither credentials nor a query. Cookies are not even copied.
-    pub(crate) fn new<'a>(
-        method: &str,
-        url: &[&str],
-        query: &str,
-        headers: impl Iterator<Item = (&'a str, &'a [u8])>,
-    ) -> Self {
-        let mut lines = SCRATCH.try_with(Cell::take).unwrap_or_default();
-        lines.extend_from_slice(prefix(method, MAX_VALUE_BYTES).as_bytes());
-        lines.push(b'\n');
-        url.iter()
-            .for_each(|piece| lines.extend_from_slice(prefix(piece, MAX_VALUE_BYTES).as_bytes()));
-        add_line(&mut lines, prefix(query, MAX_QUERY_BYTES).as_bytes(), MAX_QUERY_BYTES);
-        for (name, value) in headers.filter(|(name, _)| *name != "cookie").take(MAX_HEADERS) {
-            add_line(&mut lines, name.as_bytes(), MAX_VALUE_BYTES);
-            add_line(&mut lines, value, MAX_VALUE_BYTES);
+/// What a request asks for.
+pub(crate) struct RequestLine<'a> {
+    pub(crate) method: &'a str,
+    pub(crate) scheme: &'a str,
+    /// From the URL or from `Host`, as it came.
+    pub(crate) authority: Option<&'a [u8]>,
+    pub(crate) path: &'a str,
+    pub(crate) query: &'a str,
+}
+
+impl RequestLine<'_> {
+    /// Without credentials or query. If no host is known it is the path alone.
+    pub(crate) fn url(&self) -> String {
+        let authority =
+            self.authority.filter(|it| it.is_ascii()).and_then(|it| str::from_utf8(it).ok());
+        match authority.and_then(|it| it.rsplit('@').next()?.split(['/', '?', '#']).next()) {
+            Some(host) => [self.scheme, "://", host, self.path].concat(),
+            None => self.path.to_owned(),
         }
-        let head = Self(lines[..].into());
-        if lines.capacity() <= 2 * MAX_QUERY_BYTES {
-            lines.clear();
-            let _ = SCRATCH.try_with(|scratch| scratch.set(lines));
+    }
+}
+
+/// Takes the headers one by one, so that middleware needs only one pass over them.
+pub(crate) struct HeadWriter {
+    lines: Vec<u8>,
+    headers: usize,
+}
+
+impl HeadWriter {
+    #[inline]
+    pub(crate) fn new() -> Self {
+        Self { lines: SCRATCH.try_with(Cell::take).unwrap_or_default(), headers: 0 }
+    }
+
+    /// `name` is in lower case. Cookies are not even copied.
+    #[inline]
+    pub(crate) fn header(&mut self, name: &str, value: &[u8]) {
+        if self.headers < MAX_HEADERS && name != "cookie" {
+            self.headers += 1;
+            self.line(name.as_bytes(), MAX_VALUE_BYTES);
+            self.line(value, MAX_VALUE_BYTES);
+        }
+    }
+
+    #[inline(always)]
+    fn line(&mut self, text: &[u8], max_bytes: usize) {
+        self.lines.extend_from_slice(&text[..text.len().min(max_bytes)]);
+        self.lines.push(b'\n');
+    }
+
+    pub(crate) fn finish(mut self, line: &RequestLine<'_>) -> HttpRequest {
+        // If an authority were cut, what is left of a password could pass for its host.
+        let authority = line.authority.filter(|it| it.len() <= MAX_VALUE_BYTES);
+        for part in [
+            line.method.as_bytes(),
+            line.scheme.as_bytes(),
+            authority.unwrap_or_default(),
+            line.path.as_bytes(),
+        ] {
+            self.line(part, MAX_VALUE_BYTES);
+        }
+        self.lines.extend_from_slice(prefix(line.query, MAX_QUERY_BYTES).as_bytes());
+        let head = HttpRequest(self.lines[..].into());
+        if self.lines.capacity() <= 2 * MAX_QUERY_BYTES {
+            self.lines.clear();
+            let _ = SCRATCH.try_with(|scratch| scratch.set(self.lines));
         }
         head
     }
+}
 
+impl HttpRequest {
     pub(crate) fn size(&self) -> usize {
         self.0.len()
     }
@@ -61,7 +107,10 @@ impl HttpRequest {
         };
         let text = String::from_utf8_lossy(&self.0);
         let mut lines = text.split('\n');
-        let [method, url, query] = [(); 3].map(|()| lines.next().unwrap_or_default());
+        let [query, path, authority, scheme, method] =
+            [(); 5].map(|()| lines.next_back().unwrap_or_default());
+        let authority = Some(authority.as_bytes()).filter(|it| !it.is_empty());
+        let url = RequestLine { method, scheme, authority, path, query }.url();
         let headers = std::iter::from_fn(|| lines.next().zip(lines.next()))
             .filter(|(name, _)| shows_baggage || *name != "baggage")
             .map(|(name, value)| {
@@ -80,9 +129,4 @@ impl HttpRequest {
         }
         described
     }
-}
-
-fn add_line(lines: &mut Vec<u8>, text: &[u8], max_bytes: usize) {
-    lines.push(b'\n');
-    lines.extend_from_slice(&text[..text.len().min(max_bytes)]);
 }

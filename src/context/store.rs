@@ -50,6 +50,18 @@ struct Groups {
     isolated: Vec<(IsolationGroup, GroupContext)>,
 }
 
+impl Groups {
+    #[cold]
+    fn isolated(&mut self, group: IsolationGroup) -> &mut GroupContext {
+        let index = self.isolated.iter().position(|(other, _)| *other == group);
+        let index = index.unwrap_or_else(|| {
+            self.isolated.push((group, GroupContext::default()));
+            self.isolated.len() - 1
+        });
+        &mut self.isolated[index].1
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct ContextStore(Mutex<Groups>);
 
@@ -59,31 +71,32 @@ impl ContextStore {
     }
 
     /// `work` runs under the lock, so it must not call user code.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn with<T>(
         &self,
         group: IsolationGroup,
         work: impl FnOnce(&mut GroupContext) -> T,
     ) -> T {
-        let Groups { shared, isolated } = &mut *lock(&self.0);
-        if group == IsolationGroup::SHARED {
-            return work(shared);
-        }
-        let index = isolated.iter().position(|(other, _)| *other == group).unwrap_or_else(|| {
-            isolated.push((group, GroupContext::default()));
-            isolated.len() - 1
-        });
-        work(&mut isolated[index].1)
+        let mut groups = lock(&self.0);
+        work(if group == IsolationGroup::SHARED {
+            &mut groups.shared
+        } else {
+            groups.isolated(group)
+        })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn add_breadcrumb(
         &self,
         group: IsolationGroup,
         crumb: &PackedBreadcrumb<'_>,
         max_count: usize,
     ) {
-        self.with(group, |own| own.breadcrumbs.push(crumb, max_count));
+        self.with(
+            group,
+            #[inline(always)]
+            |own| own.breadcrumbs.push(crumb, max_count),
+        );
     }
 
     /// `change` runs under the lock, so it must not call user code.

@@ -19,8 +19,8 @@ use actix_web::Error;
 use actix_web::dev::{Service, ServiceRequest, ServiceResponse, Transform};
 use actix_web::http::header::HOST;
 
-use super::incoming::{self, PathRoutes};
-use crate::context::HttpRequest;
+use super::incoming::PathRoutes;
+use crate::context::{HeadWriter, HttpRequest, RequestLine};
 use crate::layer::calls::headers::TraceHeaders;
 use crate::layer::calls::http_span::{HttpSpan, IncomingRequest};
 
@@ -88,7 +88,7 @@ where
             pattern: request.match_pattern().as_deref(),
             // actix picks the handler by the decoded path, so the route must go by that too.
             route: self.routes.route_of(request.match_info().as_str()),
-            trace: TraceHeaders::from_pairs(request.headers()),
+            trace: Some(&TraceHeaders::from_pairs(request.headers())),
             head: head_of(&request),
         });
         let inner = span.span().in_scope(|| self.inner.call(request));
@@ -97,12 +97,16 @@ where
 }
 
 fn head_of(request: &ServiceRequest) -> HttpRequest {
-    let from_header = || request.headers().get(HOST)?.to_str().ok();
-    let authority = request.uri().authority().map(|it| it.as_str()).or_else(from_header);
-    let scheme = if request.request().app_config().secure() { "https" } else { "http" };
-    let url = incoming::url(scheme, authority, request.path());
-    let headers = request.headers().iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
-    HttpRequest::new(request.method().as_str(), &url, request.query_string(), headers)
+    let mut head = HeadWriter::new();
+    request.headers().iter().for_each(|(name, value)| head.header(name.as_str(), value.as_bytes()));
+    let from_header = || Some(request.headers().get(HOST)?.as_bytes());
+    head.finish(&RequestLine {
+        method: request.method().as_str(),
+        scheme: if request.request().app_config().secure() { "https" } else { "http" },
+        authority: request.uri().authority().map(|it| it.as_str().as_bytes()).or_else(from_header),
+        path: request.path(),
+        query: request.query_string(),
+    })
 }
 
 pin_project_lite::pin_project! {

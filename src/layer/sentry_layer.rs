@@ -14,7 +14,7 @@ use tracing_subscriber::registry::LookupSpan;
 
 use super::calls::ending;
 use super::records::bridged::LogRecord;
-use super::records::{events, new_span, spans};
+use super::records::{closed_span, events, new_span, spans};
 use super::state::layer_state::LayerState;
 use super::state::{entered, thread_cache};
 use super::subscriber::internals::{self, CallsiteVote};
@@ -169,7 +169,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for SentryLayer {
 
     fn on_close(&self, id: Id, _: Context<'_, S>) {
         if !holds_lock() {
-            spans::on_close(&self.layer, &id);
+            closed_span::on_close(&self.layer, &id);
         }
     }
 

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use sentry_core::protocol as theirs;
 
 use crate::client::errors::{BuiltParts, CapturedError};
-use crate::context::{HttpRequest, SourceLocation};
+use crate::context::{HeadWriter, HttpRequest, RequestLine, SourceLocation};
 use crate::protocol::{
     Attachment, Breadcrumb, Event, Exception, Level, Map, Mechanism, SpanId, Timestamp, TraceId,
     TracePosition, User, Value,
@@ -133,17 +133,17 @@ pub(crate) fn request(from: &theirs::Request) -> HttpRequest {
     let query = from.query_string.as_deref().or_else(|| url?.query());
     // They come from the program, and may hold what no real request can.
     let one_line = |text: Option<&str>| text.unwrap_or_default().replace('\n', " ");
-    let headers: Vec<_> = from
-        .headers
-        .iter()
-        .map(|(name, value)| (one_line(Some(name)).to_ascii_lowercase(), one_line(Some(value))))
-        .collect();
-    HttpRequest::new(
-        &one_line(from.method.as_deref()),
-        &[&origin, url.map_or("", |url| url.path())],
-        &one_line(query),
-        headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())),
-    )
+    let mut head = HeadWriter::new();
+    for (name, value) in &from.headers {
+        head.header(&one_line(Some(name)).to_ascii_lowercase(), one_line(Some(value)).as_bytes());
+    }
+    head.finish(&RequestLine {
+        method: &one_line(from.method.as_deref()),
+        scheme: "",
+        authority: None,
+        path: &(origin + url.map_or("", |url| url.path())),
+        query: &one_line(query),
+    })
 }
 
 fn map(values: &theirs::Map<String, theirs::Value>) -> Map {

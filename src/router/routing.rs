@@ -64,6 +64,11 @@ pub(crate) enum RouteKind {
 }
 
 impl RouteEntry {
+    /// Its client, if it sends, whether or not that is switched on now.
+    #[inline]
+    pub(crate) fn client(&self) -> Option<&Arc<Client>> {
+        if let RouteKind::Sends(client) = &self.kind { Some(client) } else { None }
+    }
     pub(crate) fn note_match(&self) {
         if !self.is_matched() {
             self.is_matched.store(true, Ordering::Relaxed);
@@ -190,18 +195,13 @@ impl Routing {
     }
 
     pub(crate) fn clients(&self) -> impl Iterator<Item = &Arc<Client>> {
-        self.routes.iter().filter_map(|route| {
-            if let RouteKind::Sends(client) = &route.kind { Some(client) } else { None }
-        })
+        self.routes.iter().filter_map(RouteEntry::client)
     }
 
     /// The route's client, if it sends and is switched on.
     #[inline]
     pub(crate) fn client(&self, route: usize) -> Option<&Arc<Client>> {
-        match &self.routes[route].kind {
-            RouteKind::Sends(client) if client.is_on() => Some(client),
-            _ => None,
-        }
+        self.routes[route].client().filter(|client| client.is_on())
     }
 
     #[inline]

@@ -15,10 +15,22 @@ thread_local! {
 
 #[inline]
 pub(crate) fn u64() -> u64 {
-    GENERATOR.with_borrow_mut(|slot| match slot {
-        Some((seeded_in, generator)) if *seeded_in == epoch() => generator.random(),
-        _ => slot.insert((epoch(), seeded())).1.random(),
-    })
+    let next = |generator: &RefCell<Option<(u32, SmallRng)>>| match &mut *generator
+        .try_borrow_mut()
+        .ok()?
+    {
+        Some((seeded_in, generator)) if *seeded_in == epoch() => Some(generator.random()),
+        _ => None,
+    };
+    GENERATOR.try_with(next).ok().flatten().unwrap_or_else(first)
+}
+
+#[cold]
+fn first() -> u64 {
+    let mut generator = seeded();
+    let number = generator.random();
+    GENERATOR.set(Some((epoch(), generator)));
+    number
 }
 
 /// Uniform in `[0, 1)`.

@@ -146,11 +146,10 @@ impl Children {
         2 * (spans + self.fields.len() + field_bytes)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, span: FinishedSpan, fields: &[u8]) {
-        if self.spans.is_empty() {
-            self.spans.reserve_exact(10);
-            self.fields.reserve(512);
+        if self.spans.capacity() == 0 {
+            (self.spans, self.fields) = (Vec::with_capacity(10), Vec::with_capacity(512));
         }
         self.spans.push((span, fields.len()));
         self.fields.extend_from_slice(fields);

@@ -40,7 +40,7 @@ pub(crate) fn send(launch: FinishedLaunch) {
                 parent: head
                     .as_ref()
                     .map_or(Parent::None, |head| Parent::Local(head, Some(head.root_id))),
-                request: Arc::new(Request::new(ContextStore::default())),
+                request: Request::new(ContextStore::default()),
                 starts_request: true,
                 may_be_kept: false,
                 replaces: None,

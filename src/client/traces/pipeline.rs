@@ -31,12 +31,7 @@ impl TracePipeline<'_> {
         } else if segment.client.streams() {
             self.stream_child(span, fields, router_scope());
         } else {
-            let mut children = lock(&segment.children);
-            if segment.has_room(&mut children, fields.bytes().len()) {
-                children.push(span, fields.bytes());
-            } else {
-                segment.count_dropped(Reason::BufferOverflow, Category::Span, 1);
-            }
+            segment.collect(span, fields.bytes());
         }
     }
 

@@ -62,8 +62,9 @@ struct PassingError {
 }
 
 impl Request {
-    pub(crate) fn new(store: ContextStore) -> Self {
-        Self {
+    #[inline(always)]
+    pub(crate) fn new(store: ContextStore) -> Arc<Self> {
+        Arc::new(Self {
             store,
             own_trace: (TraceId::random(), new_sample_rand()),
             incoming: OnceLock::new(),
@@ -75,7 +76,7 @@ impl Request {
             is_served: false.into(),
             has_notes: false.into(),
             notes: Mutex::default(),
-        }
+        })
     }
 
     /// Notes that a server's middleware opened it, so it is short and is answered once.
@@ -202,10 +203,15 @@ impl Request {
         self.has_ended.store(true, Ordering::Relaxed);
         self.keep.get().inspect(|keep| keep.end());
         if self.has_notes.load(Ordering::Relaxed) {
-            let notes = std::mem::take(&mut *lock(&self.notes));
-            notes.held.iter().for_each(|(buffers, root_id)| buffers.held.release(root_id));
+            self.end_notes();
         }
         self.store.clear();
+    }
+
+    #[inline(never)]
+    fn end_notes(&self) {
+        let notes = std::mem::take(&mut *lock(&self.notes));
+        notes.held.iter().for_each(|(buffers, root_id)| buffers.held.release(root_id));
     }
 }
 

@@ -7,7 +7,7 @@ use std::time::Instant;
 use tracing::Metadata;
 
 use super::dsc;
-use super::finished::{Children, name_of};
+use super::finished::{Children, FinishedSpan, name_of};
 use super::keep::{self, Keep, KeepDecision, KeepReason};
 use super::keep_link::{KeepLink, has_failed};
 use super::parent::TraceParent;
@@ -179,7 +179,8 @@ impl Segment {
             profiler
                 .begin(client, started, || sampling::sampling_context(metadata, fields, decision))
         });
-        let segment = Self {
+        let name = fields.roles().has_any(Roles::NAMING).then(|| owned_name(metadata, fields));
+        Self {
             client: client.clone(),
             request,
             trace_id,
@@ -199,11 +200,9 @@ impl Segment {
             failure: OnceLock::new(),
             keep,
             unsent_spans: AtomicU64::new(0),
-            name: Mutex::default(),
+            name: Mutex::new(name),
             children: Mutex::default(),
-        };
-        segment.rename(fields);
-        segment
+        }
     }
 
     /// The segment whose sampling context a segment of `client` below this one shares.
@@ -311,6 +310,23 @@ impl Segment {
             && unsampled.is_none_or(|link| link.has_room(children, field_bytes))
     }
 
+    /// Whether its spans wait for its root, and are neither streamed nor another segment's.
+    #[inline]
+    pub(crate) fn collects_children(&self) -> bool {
+        self.replacement.get().is_none() && !self.client.streams()
+    }
+
+    /// Adds a span to its `children`, or counts it as dropped. It runs no code of the application's.
+    #[inline(always)]
+    pub(crate) fn collect(&self, span: FinishedSpan, fields: &[u8]) {
+        let mut children = lock(&self.children);
+        if self.has_room(&mut children, fields.len()) {
+            children.push(span, fields);
+        } else {
+            self.count_dropped(Reason::BufferOverflow, Category::Span, 1);
+        }
+    }
+
     /// Whether a span of `client`'s route belongs in it, and not in a transaction of its own.
     #[inline]
     pub(crate) fn takes_spans_of(&self, client: &Client) -> bool {
@@ -359,20 +375,16 @@ impl Segment {
     pub(crate) fn now(&self) -> Option<Timestamp> {
         // The monotonic clock stands still while the machine is suspended, so it is only for when
         // the wall clock has been set back.
-        let (started, instant) = self.clock?;
-        Some(
-            Some(Timestamp::now())
-                .filter(|now| *now >= started)
-                .unwrap_or_else(|| started.plus(instant.elapsed())),
-        )
+        let (clock, now) = (self.clock.as_ref()?, Timestamp::now());
+        Some(if now >= clock.0 { now } else { by_monotonic_clock(clock) })
     }
 
     /// Follows the root span's fields, so that errors and headers carry the latest name.
     #[inline]
     pub(crate) fn rename(&self, root_fields: &Fields) {
         if root_fields.roles().has_any(Roles::NAMING) {
-            let (name, source) = name_of(self.metadata, root_fields.iter());
-            *lock(&self.name) = Some((name.into_owned(), source));
+            let name = owned_name(self.metadata, root_fields);
+            *lock(&self.name) = Some(name);
         }
     }
 
@@ -436,7 +448,7 @@ impl Segment {
     }
 
     /// A route that is switched off reports nothing, not even its losses.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn count_dropped(&self, reason: Reason, category: Category, quantity: u64) {
         if self.client.is_on() {
             self.client.destination.count_dropped(reason, category, quantity);
@@ -486,4 +498,14 @@ impl Segment {
             RemoteParent { trace_id: self.sent_ids().0, span_id, sampled: decision.sampled };
         (parent, self.dsc_with(client, decision))
     }
+}
+
+#[cold]
+fn by_monotonic_clock((started, instant): &(Timestamp, Instant)) -> Timestamp {
+    started.plus(instant.elapsed())
+}
+
+fn owned_name(root: &'static Metadata<'static>, fields: &Fields) -> (String, NameSource) {
+    let (name, source) = name_of(root, fields.iter());
+    (name.into_owned(), source)
 }

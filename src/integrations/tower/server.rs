@@ -8,6 +8,7 @@ use tower_service::Service;
 
 use super::request::{self, Headers};
 use super::response::ResponseFuture;
+use crate::context::HeadWriter;
 use crate::integrations::incoming::PathRoutes;
 use crate::layer::calls::headers::TraceHeaders;
 use crate::layer::calls::http_span::{HttpSpan, IncomingRequest};
@@ -65,16 +66,18 @@ where
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
-        let (path, headers) = (request.uri().path(), Headers::of(request.headers()));
+        let mut head = HeadWriter::new();
+        let headers = Headers::read(request.headers(), Some(&mut head));
+        let line = request::line(&request, &headers);
         let trace = headers.may_have_trace.then(|| TraceHeaders::from_pairs(request.headers()));
         let span = HttpSpan::serve(IncomingRequest {
-            method: request.method().as_str(),
-            path,
+            method: line.method,
+            path: line.path,
             // A gRPC path is the method's name, and holds no ids.
-            pattern: if headers.is_grpc { Some(path) } else { pattern_of(&request) },
-            route: self.layer.routes.route_of(path),
-            trace: trace.unwrap_or_default(),
-            head: request::head(&request, &headers),
+            pattern: if headers.is_grpc { Some(line.path) } else { pattern_of(&request) },
+            route: self.layer.routes.route_of(line.path),
+            trace: trace.as_ref(),
+            head: head.finish(&line),
         });
         ResponseFuture::new(span.span().in_scope(|| self.inner.call(request)), span)
     }

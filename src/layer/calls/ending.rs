@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::panics;
-use crate::layer::records::spans;
+use crate::layer::records::closed_span;
 use crate::layer::state::layer_state::LayerState;
 use crate::layer::state::open_span::OpenSpan;
 use crate::router::projects::Layers;
@@ -44,7 +44,7 @@ impl Layers for LayersOf {
                 .iter()
                 .enumerate()
                 .take_while(|(index, _)| index % 1024 != 1023 || Instant::now() < deadline);
-            in_time.for_each(|(_, span)| spans::abort(&layer, span));
+            in_time.for_each(|(_, span)| closed_span::abort(&layer, span));
         }
     }
 

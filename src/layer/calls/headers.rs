@@ -116,11 +116,11 @@ impl TraceHeaders {
         Self { values }
     }
 
-    /// A quick test that turns away most names which [`Self::from_pairs`] would.
+    /// A quick test of a name in lower case, which turns away most that [`Self::from_pairs`] would.
     #[inline]
     pub(crate) fn may_be_named(name: &str) -> bool {
-        NAMES.iter().any(|(header, variable)| [header.len(), variable.len()].contains(&name.len()))
-            && matches!(name.as_bytes()[0] | 0x20, b's' | b'b' | b't')
+        let start = name.as_bytes().first_chunk::<4>();
+        NAMES.iter().any(|(header, _)| header.as_bytes().first_chunk() == start)
     }
 
     /// Reads what a parent process set from [`env_vars`](Self::env_vars).

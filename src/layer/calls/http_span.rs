@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use tracing::field::Value as FieldValue;
+use tracing::span::Id;
 use tracing::{Dispatch, Event, Level, Metadata, Span};
 use tracing_core::callsite::DefaultCallsite;
 use tracing_core::{Callsite, Kind};
@@ -53,6 +54,16 @@ callsite!(SERVED_BY_ROUTE, SERVED_REQUEST, ERROR, SPAN, FIELDS);
 callsite!(OUTGOING, OUTGOING_REQUEST, INFO, SPAN, FIELDS);
 callsite!(FAILURE, "failure", ERROR, EVENT, &["message", "error", HTTP_STATUS, GRPC_STATUS]);
 
+static TRACE: Key<'_> = Key::new(Role::Trace, "sentry.trace");
+static BAGGAGE: Key<'_> = Key::new(Role::Baggage, "sentry.baggage");
+static NAME: Key<'_> = Key::new(Role::Name, "sentry.name");
+static SOURCE: Key<'_> = Key::new(Role::NameSource, "sentry.source");
+static OP: Key<'_> = Key::new(Role::Op, "sentry.op");
+static METHOD: Key<'_> = Key::new(Role::Data, "http.request.method");
+static STATUS: Key<'_> = Key::new(Role::Status, "sentry.status");
+static HTTP_CODE: Key<'_> = Key::new(Role::Data, HTTP_STATUS);
+static GRPC_CODE: Key<'_> = Key::new(Role::Data, GRPC_STATUS);
+
 /// What a failure that other middleware hands to us is reported under.
 pub(super) fn failure_callsite() -> &'static Metadata<'static> {
     FAILURE.metadata()
@@ -65,7 +76,7 @@ pub(crate) struct IncomingRequest<'a> {
     /// The pattern that the framework's router matched.
     pub(crate) pattern: Option<&'a str>,
     pub(crate) route: Option<&'a str>,
-    pub(crate) trace: TraceHeaders,
+    pub(crate) trace: Option<&'a TraceHeaders>,
     pub(crate) head: HttpRequest,
 }
 
@@ -94,9 +105,10 @@ impl HttpSpan {
         let callsite = if route.is_some() { &SERVED_BY_ROUTE } else { &SERVED };
         Self::open(callsite, None, |values| {
             let fields = &mut values.fields;
+            // Even an empty one begins a request of its own.
+            fields.push_text(&TRACE, trace.map_or("", TraceHeaders::sentry_trace));
             name_request(fields, method, pattern.unwrap_or(path), source, "http.server");
-            fields.push_text(&Key::new(Role::Trace, "sentry.trace"), trace.sentry_trace());
-            fields.push_text(&Key::new(Role::Baggage, "sentry.baggage"), trace.baggage());
+            trace.inspect(|trace| fields.push_text(&BAGGAGE, trace.baggage()));
             (values.route, values.request) = (route.map(str::to_owned), Some(head));
         })
     }
@@ -179,8 +191,7 @@ impl HttpSpan {
     fn end(&self, error: Option<&(dyn Error + 'static)>) {
         self.span.with_subscriber(|(id, dispatch)| {
             for_each_layer(dispatch, |layer| {
-                let Some(span) = layer.spans.get().get(id) else { return };
-                thread_cache::with(layer, |cache| self.end_in(layer, cache, &span, error));
+                thread_cache::with(layer, |cache| self.end_in(layer, cache, id, error));
             });
         });
     }
@@ -194,21 +205,42 @@ impl HttpSpan {
         &self,
         layer: &LayerState,
         cache: &mut ThreadCache,
-        span: &Arc<OpenSpan>,
+        id: &Id,
         error: Option<&(dyn Error + 'static)>,
     ) {
-        let fields = &mut cache.scratch;
-        fields.clear();
+        let Some(span) = cache.recent.get(&layer.spans, id) else { return };
         let status = self.response().map_or(self.interruption, ResponseStatus::span_status);
-        fields.push_text(&Key::new(Role::Status, "sentry.status"), status.name());
+        self.record_status(&mut lock(&span.data).fields, status);
+        let is_success = |it| !cache.view.0.may_be_failure(it);
+        if self.is_outgoing() || error.is_some() || !self.response().is_some_and(is_success) {
+            let span = span.clone();
+            self.report(layer, cache, &span, status, error);
+        }
+    }
+
+    fn record_status(&self, fields: &mut Fields, status: SpanStatus) {
+        if fields.roles().has(Role::Status) {
+            *fields = fields.filtered(|field| field.role != Role::Status);
+        }
+        fields.push_text(&STATUS, status.name());
         if let Some(code) = self.http_status {
-            fields.push_integer(&Key::new(Role::Data, HTTP_STATUS), code.into());
+            fields.push_integer(&HTTP_CODE, code.into());
         }
         if let Some(ResponseStatus::Grpc(code)) = self.grpc_status {
-            fields.push_integer(&Key::new(Role::Data, GRPC_STATUS), code.into());
+            fields.push_integer(&GRPC_CODE, code.into());
         }
-        lock(&span.data).fields.update(fields);
+    }
 
+    /// Does what an outgoing request, or one that may have failed, leaves to do.
+    #[inline(never)]
+    fn report(
+        &self,
+        layer: &LayerState,
+        cache: &mut ThreadCache,
+        span: &Arc<OpenSpan>,
+        status: SpanStatus,
+        error: Option<&(dyn Error + 'static)>,
+    ) {
         let context = RecordContext::new(layer, &cache.view, Some(span));
         match (&self.outgoing, self.response()) {
             (Some(outgoing), _) => _ = self.add_breadcrumb(context, outgoing),
@@ -257,13 +289,10 @@ impl Drop for HttpSpan {
 }
 
 fn name_request(fields: &mut Fields, method: &str, path: &str, source: &str, op: &str) {
-    use std::fmt::Write;
-    fields.push_written(&Key::new(Role::Name, "sentry.name"), |out| {
-        [method, " ", path].into_iter().for_each(|piece| _ = out.write_str(piece));
-    });
-    fields.push_text(&Key::new(Role::NameSource, "sentry.source"), source);
-    fields.push_text(&Key::new(Role::Op, "sentry.op"), op);
-    fields.push_text(&Key::new(Role::Data, "http.request.method"), method);
+    fields.push_joined(&NAME, &[method, " ", path]);
+    for (key, text) in [(&SOURCE, source), (&OP, op), (&METHOD, method)] {
+        fields.push_text(key, text);
+    }
 }
 
 /// Takes the way of any middleware's error, but no other layer sees it.

@@ -11,7 +11,9 @@ use crate::client::errors::{CapturedError, ErrorPipeline};
 use crate::client::snapshot::ContextSnapshot;
 use crate::client::traces::{Request, Segment};
 use crate::config::hooks::Hint;
-use crate::context::{BreadcrumbBuffer, ContextStore, Fields, IsolationGroup, Role, Roles};
+use crate::context::{
+    BreadcrumbBuffer, ContextStore, Fields, IsolationGroup, PackedBreadcrumb, Role, Roles,
+};
 use crate::layer::state::layer_state::LayerState;
 use crate::layer::state::logged_panic::LoggedError;
 use crate::layer::state::open_span::{Depth, OpenSpan, SpanKind};
@@ -159,6 +161,19 @@ impl<'a> RecordContext<'a> {
             return work(&store);
         }
         work(&self.router.outside_spans().store)
+    }
+
+    #[inline(always)]
+    pub(crate) fn add_breadcrumb(&self, group: IsolationGroup, crumb: &PackedBreadcrumb<'_>) {
+        match self.request() {
+            Some(it) => it.store.add_breadcrumb(group, crumb, self.routing.max_breadcrumbs),
+            None => self.add_breadcrumb_outside_requests(group, *crumb),
+        }
+    }
+
+    #[inline(never)]
+    fn add_breadcrumb_outside_requests(self, group: IsolationGroup, crumb: PackedBreadcrumb<'_>) {
+        self.with_breadcrumbs(|it| it.add_breadcrumb(group, &crumb, self.routing.max_breadcrumbs));
     }
 
     fn breadcrumbs(&self, group: IsolationGroup) -> BreadcrumbBuffer {

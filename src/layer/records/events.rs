@@ -10,7 +10,7 @@ use tracing_subscriber::registry::LookupSpan;
 use super::bridged::LogRecord;
 use super::context::RecordContext;
 use super::middleware::{Assessment, FailedRequest};
-use super::visitor::{EachError, FieldVisitor, RouteName};
+use super::visitor::{EachError, FieldVisitor, FoundReport, RouteName};
 use super::{spans, sqlx};
 use crate::client::Client;
 use crate::client::errors::CapturedError;
@@ -33,7 +33,7 @@ use crate::sys::lock;
 /// How many spans an error may pass up through and still be known.
 const MAX_PASSED_SPANS: usize = 64;
 
-#[inline]
+#[inline(always)]
 pub(crate) fn on_event<S: Subscriber + for<'a> LookupSpan<'a>>(
     layer: &LayerState,
     cache: &mut ThreadCache,
@@ -45,7 +45,7 @@ pub(crate) fn on_event<S: Subscriber + for<'a> LookupSpan<'a>>(
         // An event whose parent is a disabled span has none, though it lies in the current one.
         let is_contextual = event.is_contextual() || plan.matched.is_middleware && event.is_root();
         let span = cache.recent.parent(
-            (layer.spans.get(), layer.number),
+            (&layer.spans, layer.number),
             ctx,
             (event.parent(), is_contextual),
             None,
@@ -55,7 +55,7 @@ pub(crate) fn on_event<S: Subscriber + for<'a> LookupSpan<'a>>(
 }
 
 /// `fields` is a buffer to read the event into.
-#[inline]
+#[inline(always)]
 pub(crate) fn handle(
     context: RecordContext<'_>,
     event: &Event<'_>,
@@ -67,17 +67,18 @@ pub(crate) fn handle(
         return otel_ids::during_event(event.metadata().target(), send);
     }
     // Most events are only breadcrumbs, and need none of the checks in `route_and_send`.
-    if let Some(client) = plan.matched.home.and_then(|home| context.routing.client(home)) {
-        note_as_handler(context, &plan.matched, event);
-        event.record(&mut FieldVisitor::new(fields, plan, &client.scrubber, true));
-        client.scrub_for_others(fields);
-        let crumb = crumb_of(event.metadata(), (*event.metadata().level()).into(), fields);
-        let max_count = context.routing.max_breadcrumbs;
-        context.with_breadcrumbs(|store| store.add_breadcrumb(client.group, &crumb, max_count));
+    let Some((home, client)) = plan.home() else { return };
+    let metadata = event.metadata();
+    if let Some(span) = context.span.filter(|_| plan.matched.has_own_route) {
+        let route = || Some(context.route_ref(home));
+        span.note_handler(metadata, true, || Handler { route: route(), metadata, segment: None });
     }
+    event.record(&mut FieldVisitor::new(fields, plan, &client.scrubber, true));
+    client.scrub_for_others(fields);
+    let crumb = crumb_of(metadata, (*metadata.level()).into(), fields);
+    context.add_breadcrumb(client.group, &crumb);
 }
 
-#[inline]
 fn note_as_handler(context: RecordContext<'_>, matched: &RouteMatch, event: &Event<'_>) {
     let own = matched.home.filter(|_| matched.has_own_route && !matched.is_middleware);
     if let Some((span, index)) =
@@ -163,11 +164,11 @@ fn route_and_send(
         return;
     }
 
-    let mut capture =
-        FieldVisitor::new(fields, plan, &client.scrubber, plan.matched.home == Some(route))
-            .with_report(wants.has(Wants::ERROR) || is_report);
-    event.record(&mut capture);
-    let report = capture.report;
+    let mut report = None;
+    let wanted_report = (wants.has(Wants::ERROR) || is_report).then_some(&mut report);
+    let visitor =
+        FieldVisitor::new(fields, plan, &client.scrubber, plan.matched.home == Some(route));
+    event.record(&mut visitor.with_report(wanted_report));
     let mut level =
         fields.text(Role::Level).and_then(Level::parse).unwrap_or((*metadata.level()).into());
     let assessment = failed.as_ref().map(|failed| {
@@ -280,7 +281,7 @@ impl WantedEvent<'_> {
             (crumb.kind, crumb.category) = ("query", "query");
         }
         if client.hooks.before_breadcrumb.is_empty() {
-            context.with_breadcrumbs(|store| store.add_breadcrumb(client.group, &crumb, max_count));
+            context.add_breadcrumb(client.group, &crumb);
         } else {
             self.with_hint(None, |hint| {
                 context.with_breadcrumbs(|store| {
@@ -290,12 +291,7 @@ impl WantedEvent<'_> {
         }
     }
 
-    fn send_error(
-        &self,
-        captured: &Fields,
-        report: Option<(&'static str, Report)>,
-        is_from_middleware: bool,
-    ) {
+    fn send_error(&self, captured: &Fields, report: FoundReport, is_from_middleware: bool) {
         let (name, mut report) =
             report.map_or((None, Report::default()), |(name, report)| (Some(name), report));
         conventions::apply_exception_fields(captured, &mut report);

@@ -15,7 +15,7 @@ use super::visitor::{FieldVisitor, RouteName};
 use crate::client::Client;
 use crate::client::traces::{Parent, Request, Segment, SegmentStart, name_of};
 use crate::config::{Filter, SpanMatch};
-use crate::context::{Fields, Key, Role, Roles, conventions};
+use crate::context::{ContextStore, Fields, Key, Role, Roles, conventions};
 use crate::layer::state::callsite::{CallsitePlan, Source};
 use crate::layer::state::last_failure;
 use crate::layer::state::layer_state::LayerState;
@@ -29,9 +29,10 @@ use crate::router::filters::Wants;
 use crate::router::routing::Routing;
 use crate::router::targets::is_served_request;
 
+use crate::sys::lock;
 use crate::sys::thread::shielded;
 
-#[inline]
+#[inline(always)]
 pub(crate) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
     layer: &LayerState,
     cache: &mut ThreadCache,
@@ -39,27 +40,30 @@ pub(crate) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
     id: &Id,
     ctx: &Context<'_, S>,
 ) {
-    let (routing, spans) = (&*cache.view.0, layer.spans.get());
-    let plan = cache.plans.get(routing, attributes.metadata());
-    // The middleware opens its span a second time unless these have been read.
-    let prefilled = plan.source.is_prefilled().then(Prefilled::pending).flatten();
-    let spare = cache.recent.spares.pop();
+    let metadata = attributes.metadata();
+    let plan = cache.plans.get(&cache.view.0, metadata);
+    let mut spare = cache.recent.take_spare(id);
     let named_parent = (attributes.parent(), attributes.is_contextual());
-    let parent = cache.recent.parent((spans, layer.number), ctx, named_parent, Some(id));
+    let parent = cache.recent.parent((&layer.spans, layer.number), ctx, named_parent, Some(id));
     if !plan.matched.is_followed() && parent.is_none() {
-        return cache.recent.spares.extend(spare);
+        // The middleware opens its span a second time unless its values have been read.
+        return drop(plan.source.is_prefilled().then(Prefilled::pending));
     }
-    let (metadata, parent) = (attributes.metadata(), reqwest_tracing::parent_for(plan, parent));
-    let blank = || OpenSpan::blank(metadata, OtelIds::new(&layer.subscriber));
-    let mut span = spare.unwrap_or_else(blank);
-    let Some(unshared) = Arc::get_mut(&mut span) else { return };
-    unshared.begin(id.into_u64(), metadata, parent);
+    let span = match spare.as_mut().and_then(Arc::get_mut) {
+        span @ Some(_) => span,
+        None => OpenSpan::blank(&mut spare, metadata, OtelIds::new(&layer.subscriber)),
+    };
+    let Some(span) = span else { return };
+    let parent = reqwest_tracing::parent_for(plan, parent);
+    span.begin(id.into_u64(), metadata, parent);
     let context = RecordContext::new(layer, &cache.view, parent);
-    if !open_plain_child(context, plan, attributes, unshared) {
-        NewSpan { context, plan, attributes, prefilled: prefilled.as_deref() }.open(&mut span);
+    let is_open = open_plain_child(context, plan, attributes, span);
+    let Some(mut span) = spare else { return };
+    if !is_open {
+        NewSpan::open(context, plan, attributes, &mut span);
     }
-    spans.insert(span.clone());
-    cache.recent.remember(id, span);
+    layer.spans.get().insert(span.clone());
+    cache.recent.remember(span);
 }
 
 /// Most spans only join the segment around them, and need none of the checks in [`NewSpan::open`].
@@ -71,14 +75,13 @@ fn open_plain_child(
     attributes: &Attributes<'_>,
     span: &mut OpenSpan,
 ) -> bool {
-    let Some((parent, home)) = context.span.zip(plan.matched.home.filter(|_| plan.is_plain_span))
-    else {
+    let Some(parent) = context.span.filter(|it| plan.is_plain_span && !it.is_overridden) else {
         return false;
     };
-    let Some((segment, client)) = parent.segment.as_ref().zip(context.routing.client(home)) else {
+    let (Some(segment), Some((home, client))) = (&parent.segment, plan.home()) else {
         return false;
     };
-    if parent.is_overridden || parent.is_middleware || !continues(segment, client, parent.forced) {
+    if !continues(segment, client, parent.forced) {
         return false;
     }
     span.set_route(context.view, home);
@@ -88,6 +91,8 @@ fn open_plain_child(
     make_child(span);
     if plan.matched.has_own_route {
         let (route, metadata) = (|| Some(context.route_ref(home)), span.metadata);
+        #[cfg(feature = "sentry-bridge")]
+        super::hub::on_new_span(context.router, span, route);
         parent.note_handler(metadata, true, || Handler { route: route(), metadata, segment: None });
     }
     true
@@ -103,11 +108,99 @@ struct NewSpan<'a> {
 
 impl NewSpan<'_> {
     /// Completes a span that has been begun, and that nothing else refers to yet.
+    ///
+    /// Each request comes through here once, with the processor's caches cold, so the size of the code
+    /// on that path counts. What few spans need is kept out of line.
     #[inline(never)]
-    fn open(&self, shared: &mut Arc<OpenSpan>) {
+    fn open(
+        context: RecordContext<'_>,
+        plan: &CallsitePlan,
+        attributes: &Attributes<'_>,
+        shared: &mut Arc<OpenSpan>,
+    ) {
+        let prefilled = plan.source.is_prefilled().then(Prefilled::pending).flatten();
+        let new = NewSpan { context, plan, attributes, prefilled: prefilled.as_deref() };
         let Some(span) = Arc::get_mut(shared) else { return };
+        let Placed { route, client, is_timed, has_own_override } = new.place(span);
+        (span.is_middleware, span.may_be_request) =
+            (plan.matched.is_middleware, plan.may_be_request);
+        span.may_check_in = plan.roles.has(Role::Monitor);
+        if !context.routing.span_filters.is_empty() {
+            span.matches = span_matches(context.routing, attributes);
+        }
+
+        let mut fields = std::mem::take(&mut span.own_data().fields);
+        new.read_fields(client, route, &mut fields);
+        let mut replaced = None;
+        if context.span.is_none() && (client.is_some() || plan.matched.marks_request) {
+            new.begin_request(span, ContextStore::default(), client.is_some());
+        } else {
+            replaced = new.join_request(span, &mut fields, client.is_some());
+        }
+        let has_own_route = plan.matched.has_own_route && !plan.matched.is_middleware;
+        #[cfg(feature = "sentry-bridge")]
+        super::hub::on_new_span(context.router, span, || {
+            route.filter(|_| has_own_route).map(|route| context.route_ref(route))
+        });
+        match client {
+            Some(client) => join_trace(span, client, &fields, is_timed, replaced, context),
+            None => pass_on_trace(span, &fields),
+        }
+        if let Some(replaced) = replaced.filter(|_| client.is_some() || has_own_override) {
+            replaced.give_way_to(span.segment.as_ref().filter(|_| client.is_some()));
+        }
+        let asks_for_more = fields.roles().has_any(Roles::REQUEST.with(Role::Monitor));
+        std::mem::swap(&mut span.own_data().fields, &mut fields);
+        if context.span.is_some() {
+            new.tell_parent(
+                span,
+                route,
+                has_own_override || has_own_route && plan.matched.is_followed(),
+            );
+        }
+        let is_unrouted = route.is_none() && !span.is_overridden;
+        let (group, context) = (span.group(), context.inside(shared));
+        if let Some(head) = new.prefilled.and_then(|values| values.request.as_ref())
+            && (client.is_some() || is_unrouted)
+        {
+            context.with_scope(|store| store.with(group, |own| own.request = Some(head.clone())));
+        }
+        if let Some(client) = client.filter(|_| asks_for_more) {
+            act_on_all(context, client, shared);
+        }
+    }
+}
+
+/// Where a new span goes.
+struct Placed<'a> {
+    route: Option<usize>,
+    /// The route's, if it wants the span.
+    client: Option<&'a Arc<Client>>,
+    is_timed: bool,
+    has_own_override: bool,
+}
+
+impl<'a> NewSpan<'a> {
+    /// Gives the span its route.
+    #[inline(always)]
+    fn place(&self, span: &mut OpenSpan) -> Placed<'a> {
+        let plan = self.plan;
+        let is_steered = plan.roles.has(Role::Route)
+            || self.context.span.is_some_and(|parent| parent.is_overridden)
+            || self.prefilled.is_some_and(|it| it.route.is_some() || it.caller.is_some());
+        match (plan.home(), plan.matched.wants) {
+            (Some((home, client)), Some(wants)) if wants.has(Wants::SEEN) && !is_steered => {
+                span.set_route(self.context.view, home);
+                let (route, client, is_timed) = (Some(home), Some(client), wants.has(Wants::SPAN));
+                Placed { route, client, is_timed, has_own_override: false }
+            }
+            _ => self.place_by_all_rules(span),
+        }
+    }
+
+    #[inline(never)]
+    fn place_by_all_rules(&self, span: &mut OpenSpan) -> Placed<'a> {
         let Self { context, plan, attributes, .. } = *self;
-        let (metadata, parent) = (attributes.metadata(), context.span);
         let own_override = self.own_override();
         let route_override = own_override.or_else(|| context.route_override(None));
         let home = || match self.prefilled.and_then(|values| values.caller) {
@@ -115,79 +208,26 @@ impl NewSpan<'_> {
             None => plan.matched.home,
         };
         let route = context.route(route_override, || None, home);
-        let wants =
-            route.map_or(Wants::default(), |route| context.wants(route, &plan.matched, metadata));
-        let route_ref = |index| context.route_ref(index);
+        let wants = route.map(|route| context.wants(route, &plan.matched, attributes.metadata()));
+        let wants = wants.unwrap_or_default();
         // A span that its route would not see leaves `inherit` as it was.
         match (wants.has(Wants::SEEN) || route_override.is_some(), route) {
             (true, Some(route)) => span.set_route(context.view, route),
             (true, None) => span.route = None,
-            (false, _) => span.route = parent.and_then(|parent| parent.route.clone()),
+            (false, _) => span.route = context.span.and_then(|parent| parent.route.clone()),
         }
         span.is_overridden = route_override.is_some();
-        (span.is_middleware, span.may_be_request) =
-            (plan.matched.is_middleware, plan.may_be_request);
-        span.may_check_in = plan.roles.has(Role::Monitor);
-        span.matches = span_matches(context.routing, attributes);
-
         let client =
             route.filter(|_| wants.has(Wants::SEEN)).and_then(|it| context.routing.client(it));
-        let mut fields = std::mem::take(&mut span.own_data().fields);
-        self.read_fields(client, route, &mut fields);
-        // A server's span is a transaction even under a span that lives as long as the server.
-        if fields.roles().has(Role::Semantic)
-            && !fields.roles().has(Role::Transaction)
-            && span.request.as_ref().is_some_and(|request| !request.is_served())
-            && conventions::is_kind(fields.iter(), "server")
-        {
-            fields.push_bool(&Key::new(Role::Transaction, "sentry.transaction"), true);
+        Placed {
+            route,
+            client,
+            is_timed: wants.has(Wants::SPAN),
+            has_own_override: own_override.is_some(),
         }
-        let joins_request = self.join_request(span, &fields, client.is_some());
-        span.depth = self.depth(span);
-        let has_own_route = plan.matched.has_own_route && !plan.matched.is_middleware;
-        #[cfg(feature = "sentry-bridge")]
-        super::hub::on_new_span(context.router, span, || {
-            route.filter(|_| has_own_route).map(route_ref)
-        });
-        let replaced = (joins_request && plan.source == Source::ServedRequest)
-            .then(|| self.replaced())
-            .flatten();
-        match client {
-            Some(client) => {
-                let is_timed = wants.has(Wants::SPAN);
-                join_trace(span, client, &fields, is_timed, replaced, context);
-            }
-            None => pass_on_trace(span, &fields),
-        }
-        if let Some(replaced) = replaced.filter(|_| client.is_some() || own_override.is_some()) {
-            replaced.give_way_to(span.segment.as_ref().filter(|_| client.is_some()));
-        }
-        let asks_for_more = fields.roles().has_any(Roles::REQUEST.with(Role::Monitor));
-        let to_act_on = client.filter(|_| asks_for_more).map(|client| (client, fields.clone()));
-        span.own_data().fields = fields;
-
-        if let Some(parent) = parent.filter(|_| !span.starts_request)
-            && (own_override.is_some() || has_own_route && plan.matched.is_followed())
-        {
-            let segment = || span.segment.clone().filter(|_| span.kind == SpanKind::Root);
-            parent.note_handler(metadata, false, || Handler {
-                route: route.map(route_ref),
-                metadata,
-                segment: segment(),
-            });
-        }
-        reqwest_tracing::supersede_if_inside_ours(span);
-        let (group, context) = (span.group(), context.inside(shared));
-        if let Some(head) = self.prefilled.and_then(|values| values.request.as_ref())
-            && (client.is_some() || route.is_none() && route_override.is_none())
-        {
-            context.with_scope(|store| store.with(group, |own| own.request = Some(head.clone())));
-        }
-        to_act_on.inspect(|(client, fields)| act_on(context, client, fields));
     }
 
     /// What its own `sentry.route` chooses.
-    #[inline]
     fn own_override(&self) -> Option<RouteOverride> {
         let mut named = RouteName::default();
         // A span that exists only for another layer's sake must not change where data goes.
@@ -216,16 +256,32 @@ impl NewSpan<'_> {
             None => return,
         };
         let is_home = client.is_some() && plan.matched.home == route;
-        self.attributes.record(&mut FieldVisitor::new(fields, plan, scrubber, is_home));
-        self.prefilled.inspect(|values| fields.extend(&values.fields));
+        match self.prefilled {
+            Some(values) => fields.extend(&values.fields),
+            None => self.attributes.record(&mut FieldVisitor::new(fields, plan, scrubber, is_home)),
+        }
         client.inspect(|client| client.scrub_for_others(fields));
     }
 
-    /// Begins a request if this span does. Returns whether it is further middleware of one instead.
-    #[inline]
-    fn join_request(&self, span: &mut OpenSpan, fields: &Fields, is_wanted: bool) -> bool {
+    /// Gives a span its request and its depth in that. If it is further middleware of a request,
+    /// this returns the transaction that it replaces.
+    #[inline(never)]
+    fn join_request(
+        &self,
+        span: &mut OpenSpan,
+        fields: &mut Fields,
+        is_wanted: bool,
+    ) -> Option<&'a Segment> {
         let plan = self.plan;
         let above = span.request.as_ref();
+        // A server's span is a transaction even under a span that lives as long as the server.
+        if fields.roles().has(Role::Semantic)
+            && !fields.roles().has(Role::Transaction)
+            && above.is_some_and(|request| !request.is_served())
+            && conventions::is_kind(fields.iter(), "server")
+        {
+            fields.push_bool(&Key::new(Role::Transaction, "sentry.transaction"), true);
+        }
         let is_at_top = self.context.span.is_some_and(|parent| parent.depth != Depth::Inner);
         let joins = above.is_some_and(|request| match plan.source {
             // A second `ServerLayer` span further down is a request of its own, made in-process.
@@ -241,24 +297,45 @@ impl NewSpan<'_> {
             None => is_wanted || plan.matched.marks_request,
         };
         if begins {
-            last_failure::forget();
             let store = above.map(|request| request.store.fork()).unwrap_or_default();
-            let request = Request::new(store);
-            if plan.source == Source::ServedRequest {
-                request.claim_for_server_layer();
-            } else if plan.describes_request || plan.matched.is_middleware {
-                request.mark_served();
-            }
-            if self.context.routing.keeps_traces && !is_wanted {
-                request.time_hidden_root();
-            }
-            (span.request, span.starts_request) = (Some(Arc::new(request)), true);
+            self.begin_request(span, store, is_wanted);
+        } else {
+            span.depth = self.depth(span);
         }
-        joins
+        (joins && plan.source == Source::ServedRequest).then(|| self.replaced())?
+    }
+
+    #[inline(always)]
+    fn begin_request(&self, span: &mut OpenSpan, store: ContextStore, is_wanted: bool) {
+        let plan = self.plan;
+        last_failure::forget();
+        let request = Request::new(store);
+        if plan.source == Source::ServedRequest {
+            request.claim_for_server_layer();
+        } else if plan.describes_request || plan.matched.is_middleware {
+            request.mark_served();
+        }
+        if self.context.routing.keeps_traces && !is_wanted {
+            request.time_hidden_root();
+        }
+        (span.request, span.starts_request, span.depth) = (Some(request), true, Depth::Request);
+    }
+
+    /// Tells the spans above of one that `may_handle` their request, or that describes their call.
+    #[inline(never)]
+    fn tell_parent(&self, span: &OpenSpan, route: Option<usize>, may_handle: bool) {
+        if let Some(parent) = self.context.span.filter(|_| may_handle && !span.starts_request) {
+            parent.note_handler(span.metadata, false, || Handler {
+                route: route.map(|route| self.context.route_ref(route)),
+                metadata: span.metadata,
+                segment: span.segment.clone().filter(|_| span.kind == SpanKind::Root),
+            });
+        }
+        reqwest_tracing::supersede_if_inside_ours(span);
     }
 
     /// The spans above it, up to the one that began their request.
-    fn spans_of_request(&self) -> impl Iterator<Item = &OpenSpan> {
+    fn spans_of_request(&self) -> impl Iterator<Item = &'a OpenSpan> + use<'a> {
         let first = self.context.span.map(|parent| &**parent);
         std::iter::successors(first, |span| span.parent.as_deref().filter(|_| !span.starts_request))
     }
@@ -268,7 +345,7 @@ impl NewSpan<'_> {
     }
 
     /// The transaction that outer middleware began for the request that `ServerLayer` now serves.
-    fn replaced(&self) -> Option<&Segment> {
+    fn replaced(&self) -> Option<&'a Segment> {
         let root =
             self.spans_of_request().find(|it| it.may_be_request && it.kind == SpanKind::Root)?;
         root.segment.as_deref()
@@ -280,10 +357,7 @@ impl NewSpan<'_> {
         let is_at_top = self.context.span.is_some_and(|parent| parent.depth != Depth::Inner);
         let is_served = || span.request.as_ref().is_some_and(|request| request.is_served());
         let is_like_middleware = plan.describes_request && !matched.has_own_route && is_served();
-        if span.starts_request {
-            Depth::Request
-        } else if is_at_top
-            && (matched.is_middleware || is_like_middleware || !plan.matched.is_followed())
+        if is_at_top && (matched.is_middleware || is_like_middleware || !plan.matched.is_followed())
         {
             Depth::Middleware
         } else if plan.matched.is_followed() && (matched.is_middleware || plan.describes_request) {
@@ -302,13 +376,25 @@ fn forks(fields: &Fields) -> bool {
 
 #[inline]
 fn flag(fields: &Fields, role: Role) -> Option<bool> {
-    fields.get(role)?.as_bool()
+    #[cold]
+    fn read(fields: &Fields, role: Role) -> Option<bool> {
+        fields.get(role)?.as_bool()
+    }
+    fields.roles().has(role).then(|| read(fields, role))?
 }
 
+/// Does what the fields of a new span ask for.
+#[cold]
+fn act_on_all(context: RecordContext<'_>, client: &Client, span: &OpenSpan) {
+    let fields = lock(&span.data).fields.clone();
+    act_on(context, client, &fields);
+}
+
+#[cold]
 fn span_matches(routing: &Routing, attributes: &Attributes<'_>) -> Box<[(Arc<Filter>, SpanMatch)]> {
     let filters = &routing.span_filters;
     // `EnvFilter` never sees a span that is more verbose than all of its directives.
-    if filters.is_empty() || *attributes.metadata().level() > routing.max_level() {
+    if *attributes.metadata().level() > routing.max_level() {
         return Box::default();
     }
     let matches = filters
@@ -320,6 +406,7 @@ fn span_matches(routing: &Routing, attributes: &Attributes<'_>) -> Box<[(Arc<Fil
 }
 
 /// Lets the spans below an unwanted one continue the trace that came with it.
+#[inline(never)]
 fn pass_on_trace(span: &mut OpenSpan, fields: &Fields) {
     if let Some(request) = span.request.as_ref().filter(|_| fields.roles().has(Role::Trace)) {
         request
@@ -388,14 +475,14 @@ fn join_trace(
 }
 
 /// Whether a timed span of `client`, with this `sentry.sampled`, is a part of `segment`.
-#[inline]
+#[inline(always)]
 fn continues(segment: &Segment, client: &Client, forced: Option<bool>) -> bool {
     segment.takes_spans_of(client)
         && forced.is_none_or(|forced| segment.agrees_with(forced))
         && !(segment.is_untraced() && client.is_tracing())
 }
 
-#[inline]
+#[inline(always)]
 fn make_child(span: &mut OpenSpan) {
     span.kind = SpanKind::Child;
     span.ids = Some((SpanId::random(), span.ids.map(|(parent_id, _)| parent_id)));
@@ -403,6 +490,7 @@ fn make_child(span: &mut OpenSpan) {
 }
 
 /// Applies `ignore_spans`, and counts what it names.
+#[cold]
 fn is_ignored(span: &OpenSpan, client: &Client, fields: &Fields) -> bool {
     let is_ignored = client.settings.ignore_spans.matches(&name_of(span.metadata, fields.iter()).0);
     if is_ignored && client.is_tracing() {

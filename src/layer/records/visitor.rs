@@ -5,18 +5,19 @@ use std::fmt::{self, Write};
 
 use tracing::field::{Field, Visit};
 
-use crate::context::{Fields, Report, Role, Roles, report};
+use crate::context::{Fields, Key, Report, Role, Roles, report};
 use crate::layer::state::callsite::{CallsitePlan, FieldPlan};
 use crate::scrub::{FILTERED, Scrubber};
+
+/// An event's exception, and the name of the field that held it.
+pub(crate) type FoundReport = Option<(&'static str, Report)>;
 
 pub(crate) struct FieldVisitor<'a> {
     out: &'a mut Fields,
     plans: &'a [FieldPlan],
     /// The rules for secrets, if they are not those that the plans were made for.
     guest_of: Option<&'a Scrubber>,
-    wants_report: bool,
-    /// The exception, and the name of the field that held it.
-    pub(crate) report: Option<(&'static str, Report)>,
+    report: Option<&'a mut FoundReport>,
 }
 
 impl<'a> FieldVisitor<'a> {
@@ -29,61 +30,86 @@ impl<'a> FieldVisitor<'a> {
         is_home: bool,
     ) -> Self {
         out.clear();
-        Self {
-            out,
-            plans: &plan.fields,
-            guest_of: (!is_home).then_some(scrubber),
-            wants_report: false,
-            report: None,
-        }
+        Self { out, plans: &plan.fields, guest_of: (!is_home).then_some(scrubber), report: None }
     }
 
-    /// Also reads the `error` field, or any `&dyn Error`, as a chain of exceptions.
+    /// Also reads the `error` field, or any `&dyn Error`, as a chain of exceptions into `report`.
     #[inline]
-    pub(crate) fn with_report(self, wants_report: bool) -> Self {
-        Self { wants_report, ..self }
+    pub(crate) fn with_report(self, report: Option<&'a mut FoundReport>) -> Self {
+        Self { report, ..self }
+    }
+
+    /// The key of a field that is stored as it comes, which most are.
+    #[inline(always)]
+    fn plain_key(&self, field: &Field) -> Option<&'a Key<'static>> {
+        let plan = self.plans.get(field.index())?;
+        (plan.is_plain && self.guest_of.is_none()).then_some(&plan.key)
     }
 
     /// How to store a field; `None` if that is done, as a secret's value is never even copied.
-    #[inline(always)]
-    fn plan(&mut self, field: &Field) -> Option<&'a FieldPlan> {
+    fn key(&mut self, field: &Field) -> Option<&'a Key<'static>> {
         let plan = self.plans.get(field.index()).filter(|plan| plan.key.role != Role::Bridged)?;
-        if Roles::SCRUBBED.has(plan.key.role)
-            && self.guest_of.map_or(plan.is_secret, |scrubber| scrubber.is_secret(plan.key.name))
-        {
+        let is_secret =
+            |it: &Scrubber| Roles::SCRUBBED.has(plan.key.role) && it.is_secret(plan.key.name);
+        if self.guest_of.map_or(plan.is_secret, is_secret) {
             self.out.push_text(&plan.key, FILTERED);
             return None;
         }
-        Some(plan)
-    }
-
-    #[inline]
-    fn is_report(&self, plan: &FieldPlan) -> bool {
-        self.wants_report && plan.key.role == Role::Error && self.may_replace_report(plan)
+        Some(&plan.key)
     }
 
     /// The first field that holds an error is the exception, unless one is named `error`.
+    fn wants_report(&self, key: &Key<'_>) -> bool {
+        self.report.as_ref().is_some_and(|found| found.is_none() || key.name == "error")
+    }
+
+    fn keep_report(&mut self, key: &Key<'static>, report: Report) {
+        self.out.push_written(key, |out| _ = report.write_line(out));
+        if let Some(found) = &mut self.report {
+            **found = Some((key.name, report));
+        }
+    }
+
+    // These three are out of line, so that a plain field's path saves no registers.
+
+    #[inline(never)]
+    fn screen_i64(&mut self, field: &Field, value: i64) {
+        self.key(field).inspect(|key| self.out.push_integer(key, value));
+    }
+
+    #[inline(never)]
+    fn screen_str(&mut self, field: &Field, value: &str) {
+        match self.key(field) {
+            Some(key) if key.role == Role::Error && self.wants_report(key) => {
+                self.keep_report(key, Report::from_formatted(&format_args!("{value}")));
+            }
+            Some(key) => self.out.push_text(key, value),
+            None => {}
+        }
+    }
+
+    #[inline(never)]
+    fn screen_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        match self.key(field) {
+            Some(key) if key.role == Role::Error && self.wants_report(key) => {
+                self.keep_report(key, Report::from_formatted(value));
+            }
+            Some(key) => self.out.push_debug(key, value),
+            None => {}
+        }
+    }
+
     #[inline]
-    fn may_replace_report(&self, plan: &FieldPlan) -> bool {
-        self.report.is_none() || plan.key.name == "error"
-    }
-
-    #[cold]
-    fn keep_report(&mut self, plan: &FieldPlan, report: Report) {
-        self.out.push_written(&plan.key, |out| _ = report.write_line(out));
-        self.report = Some((plan.key.name, report));
-    }
-
-    #[cold]
-    fn keep_formatted(&mut self, plan: &FieldPlan, value: &dyn fmt::Debug) {
-        self.keep_report(plan, Report::from_formatted(value));
-    }
-
     fn record_wide(&mut self, field: &Field, narrow: Option<i64>, wide: impl fmt::Display) {
         match narrow {
             Some(number) => self.record_i64(field, number),
-            None => self.record_debug(field, &format_args!("{wide}")),
+            None => self.record_displayed(field, wide),
         }
+    }
+
+    #[cold]
+    fn record_displayed(&mut self, field: &Field, value: impl fmt::Display) {
+        self.record_debug(field, &format_args!("{value}"));
     }
 }
 
@@ -94,11 +120,14 @@ impl Visit for FieldVisitor<'_> {
     }
 
     fn record_i64(&mut self, field: &Field, value: i64) {
-        self.plan(field).inspect(|plan| self.out.push_integer(&plan.key, value));
+        match self.plain_key(field) {
+            Some(key) => self.out.push_integer(key, value),
+            None => self.screen_i64(field, value),
+        }
     }
 
     fn record_f64(&mut self, field: &Field, value: f64) {
-        self.plan(field).inspect(|plan| self.out.push_float(&plan.key, value));
+        self.key(field).inspect(|key| self.out.push_float(key, value));
     }
 
     fn record_u64(&mut self, field: &Field, value: u64) {
@@ -114,31 +143,25 @@ impl Visit for FieldVisitor<'_> {
     }
 
     fn record_str(&mut self, field: &Field, value: &str) {
-        match self.plan(field) {
-            Some(plan) if self.is_report(plan) => {
-                self.keep_formatted(plan, &format_args!("{value}"))
-            }
-            Some(plan) => self.out.push_text(&plan.key, value),
-            None => {}
+        match self.plain_key(field) {
+            Some(key) => self.out.push_text(key, value),
+            None => self.screen_str(field, value),
         }
     }
 
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
-        match self.plan(field) {
-            Some(plan) if self.is_report(plan) => self.keep_formatted(plan, value),
-            Some(plan) => {
-                self.out.push_written(&plan.key, |out| out.guarded(|out| write!(out, "{value:?}")))
-            }
-            None => {}
+        match self.plain_key(field) {
+            Some(key) => self.out.push_debug(key, value),
+            None => self.screen_debug(field, value),
         }
     }
 
     fn record_error(&mut self, field: &Field, error: &(dyn Error + 'static)) {
-        let Some(plan) = self.plan(field) else { return };
-        if self.wants_report && self.may_replace_report(plan) {
-            return self.keep_report(plan, Report::from_error(error));
+        let Some(key) = self.key(field) else { return };
+        if self.wants_report(key) {
+            return self.keep_report(key, Report::from_error(error));
         }
-        self.out.push_written(&plan.key, |out| {
+        self.out.push_written(key, |out| {
             out.guarded(|out| {
                 let mut chain = report::sources(error).enumerate();
                 chain.try_for_each(|(depth, error)| {

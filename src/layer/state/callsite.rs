@@ -1,15 +1,23 @@
 //! What is worked out once for a callsite: its route, its filters' answer and its fields' roles.
 
+use std::sync::Arc;
+
 use tracing::Metadata;
 
+use crate::client::Client;
 use crate::context::{Key, Role, Roles, conventions};
 use crate::router::filters::Wants;
 use crate::router::route_match::RouteMatch;
 use crate::router::routing::Routing;
 use crate::router::targets::{SQLX_QUERY, is_outgoing_request, is_served_request};
+use crate::sys::id_map::ByNumber;
+
+const RECENT_PLANS: usize = 128;
 
 pub(crate) struct CallsitePlan {
     pub(crate) matched: RouteMatch,
+    /// The route in `matched.home` and its client, if that sends at all.
+    home: Option<(usize, Arc<Client>)>,
     pub(crate) roles: Roles,
     pub(crate) fields: Box<[FieldPlan]>,
     pub(crate) source: Source,
@@ -29,6 +37,8 @@ pub(crate) struct FieldPlan {
     pub(crate) key: Key<'static>,
     /// Whether the route in `matched.home` scrubs it.
     pub(crate) is_secret: bool,
+    /// Whether that route stores its value as it comes: it is no secret, error or part of a bridge.
+    pub(crate) is_plain: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -67,9 +77,13 @@ impl CallsitePlan {
             _ => RouteMatch::of_used(routing, metadata),
         };
         let home = matched.home.and_then(|home| routing.client(home));
+        let sending = |index: usize| Some((index, routing.routes[index].client()?.clone()));
         let plan = |field: tracing::field::Field| {
             let is_secret = home.is_some_and(|client| client.scrubber.is_secret(field.name()));
-            FieldPlan { key: Key::new(Role::of(field.name()), field.name()), is_secret }
+            let role = Role::of(field.name());
+            let is_secret = is_secret && Roles::SCRUBBED.has(role);
+            let is_plain = !is_secret && ![Role::Error, Role::Bridged].contains(&role);
+            FieldPlan { key: Key::new(role, field.name()), is_secret, is_plain }
         };
         let is_only_crumb = |wants: Wants| {
             wants.has(Wants::BREADCRUMB)
@@ -103,6 +117,7 @@ impl CallsitePlan {
             && home.is_some_and(|client| client.settings.ignore_spans.is_empty());
         Self {
             matched,
+            home: matched.home.and_then(sending),
             roles,
             fields,
             source,
@@ -112,5 +127,62 @@ impl CallsitePlan {
             may_be_request,
             opens_request,
         }
+    }
+
+    /// Its home route and that route's client, if it sends and is switched on.
+    #[inline]
+    pub(crate) fn home(&self) -> Option<(usize, &Arc<Client>)> {
+        self.home.as_ref().filter(|(_, client)| client.is_on()).map(|(index, it)| (*index, it))
+    }
+}
+
+/// The plans of the callsites that one thread has seen.
+pub(crate) struct CallsitePlans {
+    plans: Vec<CallsitePlan>,
+    /// Each plan's place in `plans`, by the address of its callsite's metadata.
+    places: ByNumber<usize>,
+    /// The entries of `places` that were used last. Most records find theirs here, without hashing.
+    recent: Box<[(usize, usize)]>,
+}
+
+impl Default for CallsitePlans {
+    fn default() -> Self {
+        // The thread may have little stack.
+        let recent = vec![(0, 0); RECENT_PLANS].into();
+        Self { plans: Vec::new(), places: ByNumber::default(), recent }
+    }
+}
+
+impl CallsitePlans {
+    #[inline(always)]
+    pub(crate) fn get(
+        &mut self,
+        routing: &Routing,
+        metadata: &'static Metadata<'static>,
+    ) -> &CallsitePlan {
+        let address = std::ptr::from_ref(metadata).addr();
+        // Metadata lies in rows of about this size, so neighbours get slots of their own.
+        let slot = address / 64 % RECENT_PLANS;
+        let place = match self.recent.get(slot) {
+            Some(&(known, place)) if known == address => place,
+            _ => self.find(routing, metadata, slot),
+        };
+        &self.plans[place]
+    }
+
+    #[cold]
+    fn find(
+        &mut self,
+        routing: &Routing,
+        metadata: &'static Metadata<'static>,
+        slot: usize,
+    ) -> usize {
+        let address = std::ptr::from_ref(metadata).addr();
+        let place = *self.places.entry(address as u64).or_insert_with(|| {
+            self.plans.push(CallsitePlan::new(routing, metadata));
+            self.plans.len() - 1
+        });
+        self.recent[slot] = (address, place);
+        place
     }
 }

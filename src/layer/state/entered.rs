@@ -1,7 +1,7 @@
 //! The spans that this thread has entered. The registry knows them too, but asking it costs two
 //! atomic operations for every record.
 
-use std::cell::RefCell;
+use std::cell::Cell;
 use std::num::NonZeroU64;
 
 use tracing::span::Id;
@@ -10,7 +10,10 @@ const DEPTH: usize = 32;
 
 thread_local! {
     // No destructor, so it stays in step with the registry to the thread's very end.
-    static ENTERED: RefCell<Entered> = const { RefCell::new(Entered { entries: [EnteredSpan::NONE; DEPTH], len: 0, untracked: 0 }) };
+    static ENTERED: Entered = const {
+        let entries = [const { Cell::new(EnteredSpan::NONE) }; DEPTH];
+        Entered { entries, len: Cell::new(0), untracked: Cell::new(0) }
+    };
 }
 
 #[derive(Clone, Copy)]
@@ -23,65 +26,86 @@ struct EnteredSpan {
 
 impl EnteredSpan {
     const NONE: Self = Self { layer: 0, id: 0, is_repeat: false };
-}
 
-struct Entered {
-    entries: [EnteredSpan; DEPTH],
-    len: usize,
-    /// How many more have been entered than `entries` holds.
-    untracked: usize,
-}
+    #[inline(always)]
+    fn is(self, layer: u32, id: u64) -> bool {
+        self.id == id && self.layer == layer
+    }
 
-impl Entered {
-    #[inline]
-    fn find(&self, layer: u32, id: &Id) -> Option<usize> {
-        self.entries[..self.len]
-            .iter()
-            .rposition(|entry| entry.id == id.into_u64() && entry.layer == layer)
+    #[inline(always)]
+    fn is_current_of(self, layer: u32) -> bool {
+        self.layer == layer && !self.is_repeat
     }
 }
 
-#[inline]
+struct Entered {
+    entries: [Cell<EnteredSpan>; DEPTH],
+    len: Cell<usize>,
+    /// How many more have been entered than `entries` holds.
+    untracked: Cell<usize>,
+}
+
+impl Entered {
+    fn innermost_first(&self) -> impl Iterator<Item = EnteredSpan> {
+        self.entries.iter().take(self.len.get()).rev().map(Cell::get)
+    }
+
+    #[cold]
+    fn leave_out_of_order(&self, layer: u32, id: u64) {
+        let entries = &self.entries[..self.len.get()];
+        let Some(index) = entries.iter().rposition(|entry| entry.get().is(layer, id)) else {
+            return self.untracked.set(self.untracked.get().saturating_sub(1));
+        };
+        entries[index..].windows(2).for_each(|pair| pair[0].set(pair[1].get()));
+        self.len.set(entries.len() - 1);
+    }
+}
+
+// These use `try_with`, which cannot fail here, because the compiler does not inline `with`.
+
+#[inline(always)]
 pub(crate) fn enter(layer: u32, id: &Id) {
-    ENTERED.with_borrow_mut(|entered| {
-        if entered.len == DEPTH || entered.untracked > 0 {
-            entered.untracked += 1;
-        } else {
-            let is_repeat = entered.find(layer, id).is_some();
-            entered.entries[entered.len] = EnteredSpan { layer, id: id.into_u64(), is_repeat };
-            entered.len += 1;
+    let id = id.into_u64();
+    let _ = ENTERED.try_with(|entered| match entered.entries.split_at_checked(entered.len.get()) {
+        Some((outer, [free, ..])) if entered.untracked.get() == 0 => {
+            let is_repeat = outer.iter().any(|entry| entry.get().is(layer, id));
+            free.set(EnteredSpan { layer, id, is_repeat });
+            entered.len.set(outer.len() + 1);
         }
+        _ => entered.untracked.set(entered.untracked.get() + 1),
     });
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn leave(layer: u32, id: &Id) {
-    let is_it = |entry: &EnteredSpan| entry.id == id.into_u64() && entry.layer == layer;
-    ENTERED.with_borrow_mut(|entered| {
-        // Spans are nearly always left in the reverse of the order in which they were entered.
-        if entered.entries.get(entered.len.wrapping_sub(1)).is_some_and(is_it) {
-            return entered.len -= 1;
+    let id = id.into_u64();
+    let _ =
+        ENTERED.try_with(|entered| match entered.entries.get(entered.len.get().wrapping_sub(1)) {
+            Some(last) if last.get().is(layer, id) => entered.len.set(entered.len.get() - 1),
+            _ => entered.leave_out_of_order(layer, id),
+        });
+}
+
+/// The id of the layer's current span, if that was entered last, as it nearly always was. Else 0.
+#[inline(always)]
+pub(crate) fn innermost(layer: u32) -> u64 {
+    let last = |entered: &Entered| match entered.entries.get(entered.len.get().wrapping_sub(1)) {
+        Some(last) if entered.untracked.get() == 0 && last.get().is_current_of(layer) => {
+            last.get().id
         }
-        match entered.find(layer, id) {
-            Some(index) => {
-                entered.len -= 1;
-                entered.entries.copy_within(index + 1..=entered.len, index);
-            }
-            None => entered.untracked = entered.untracked.saturating_sub(1),
-        }
-    });
+        _ => 0,
+    };
+    ENTERED.try_with(last).unwrap_or(0)
 }
 
 /// The layer's current span. `ask_registry` answers when the nesting is too deep to know it here.
 #[inline]
 pub(crate) fn current(layer: u32, ask_registry: impl FnOnce() -> Option<Id>) -> Option<Id> {
-    let known = ENTERED.with_borrow(|entered| {
-        let innermost = entered.entries[..entered.len]
-            .iter()
-            .rfind(|entry| entry.layer == layer && !entry.is_repeat);
-        (entered.untracked == 0).then(|| innermost.and_then(|entry| NonZeroU64::new(entry.id)))
+    let known = ENTERED.try_with(|entered| {
+        let own = entered.innermost_first().find(|it| it.is_current_of(layer));
+        (entered.untracked.get() == 0).then(|| own.and_then(|entry| NonZeroU64::new(entry.id)))
     });
-    known.map_or_else(ask_registry, |id| id.map(Id::from_non_zero_u64))
+    known.ok().flatten().map_or_else(ask_registry, |id| id.map(Id::from_non_zero_u64))
 }
 
 /// Each span as its layer and its id, then zeros. It is safe in a signal handler.
@@ -89,8 +113,7 @@ pub(crate) fn current(layer: u32, ask_registry: impl FnOnce() -> Option<Id>) -> 
 pub(crate) fn innermost_first() -> [(u32, u64); DEPTH] {
     let mut spans = [(0, 0); DEPTH];
     ENTERED.with(|entered| {
-        let Ok(entered) = entered.try_borrow() else { return };
-        let entries = entered.entries[..entered.len].iter().rev().filter(|entry| !entry.is_repeat);
+        let entries = entered.innermost_first().filter(|entry| !entry.is_repeat);
         spans.iter_mut().zip(entries).for_each(|(span, entry)| *span = (entry.layer, entry.id));
     });
     spans

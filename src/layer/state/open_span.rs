@@ -15,8 +15,8 @@ use crate::client::Client;
 use crate::client::traces::{Request, Segment};
 use crate::config::{Filter, SpanMatch};
 use crate::context::{Fields, IsolationGroup};
-use crate::protocol::{CheckIn, Link, SpanId, Timestamp, TraceId, TracePosition};
-use crate::router::routing::RouteKind;
+use crate::protocol::{CheckIn, Link, SpanId, SpanStatus, Timestamp, TraceId, TracePosition};
+
 use crate::sys::{host, lock};
 
 /// So many spans that OpenTelemetry does not see are looked past, for one that it does.
@@ -107,10 +107,14 @@ pub(crate) struct SpanData {
 }
 
 impl OpenSpan {
-    /// Memory for a span, to be filled by [`Self::begin`].
+    /// Puts memory for a span in `place`, to be filled by [`Self::begin`].
     #[cold]
-    pub(crate) fn blank(metadata: &'static Metadata<'static>, otel: OtelIds) -> Arc<Self> {
-        Arc::new(Self {
+    pub(crate) fn blank<'a>(
+        place: &'a mut Option<Arc<Self>>,
+        metadata: &'static Metadata<'static>,
+        otel: OtelIds,
+    ) -> Option<&'a mut Self> {
+        let blank = Arc::new(Self {
             id: 0,
             metadata,
             parent: None,
@@ -132,7 +136,8 @@ impl OpenSpan {
             matches: Box::default(),
             progress: Progress::default(),
             data: Mutex::default(),
-        })
+        });
+        Arc::get_mut(place.insert(blank))
     }
 
     /// Makes a blank or spare one a hidden span below `parent`, but for its route. It is written in
@@ -153,34 +158,37 @@ impl OpenSpan {
         (self.is_overridden, self.starts_request, self.is_middleware) = (false, false, false);
         (self.may_be_request, self.may_check_in) = (false, false);
         self.otel.forget();
+        if !self.matches.is_empty() {
+            self.forget_matches();
+        }
         self.progress =
             Progress { began_in_panic: std::thread::panicking(), ..Progress::default() };
     }
 
-    #[inline]
+    #[cold]
+    fn forget_matches(&mut self) {
+        self.matches = Box::default();
+    }
+
+    #[inline(always)]
     pub(crate) fn set_route(&mut self, view: &Arc<RoutingView>, index: usize) {
         match &mut self.route {
             Some(route) if Arc::ptr_eq(&route.view, view) => route.index = index,
-            route => *route = Some(RouteRef { view: view.clone(), index }),
+            _ => self.set_route_in_new_view(view, index),
         }
     }
 
-    /// Makes it a spare, with the memory of `data` if closing took that away. It keeps its request,
-    /// segment and route, which the next span is likely to share.
-    #[inline]
-    pub(crate) fn let_go(&mut self, data: Option<SpanData>) {
-        let own = self.own_data();
-        if let Some(data) = data {
-            *own = data;
-        }
-        own.fields = std::mem::take(&mut own.fields).recycled(MAX_SPARE_BYTES);
-        if let Some(history) = &mut own.history {
-            **history = RequestHistory::default();
-        }
+    #[cold]
+    fn set_route_in_new_view(&mut self, view: &Arc<RoutingView>, index: usize) {
+        self.route = Some(RouteRef { view: view.clone(), index });
+    }
+
+    /// Makes it a spare. It keeps its request, segment and route, which the next span is likely to
+    /// share.
+    #[inline(always)]
+    pub(crate) fn let_go(&mut self) {
+        self.own_data().fields.recycle(MAX_SPARE_BYTES);
         self.parent = None;
-        if !self.matches.is_empty() {
-            self.matches = Box::default();
-        }
     }
 
     #[inline]
@@ -197,11 +205,7 @@ impl OpenSpan {
     #[inline]
     pub(crate) fn client(&self) -> Option<&Arc<Client>> {
         let route = self.route.as_ref()?;
-        if let RouteKind::Sends(client) = &route.view.0.routes[route.index].kind {
-            Some(client)
-        } else {
-            None
-        }
+        route.view.0.routes[route.index].client()
     }
 
     pub(crate) fn group(&self) -> IsolationGroup {
@@ -215,7 +219,7 @@ impl OpenSpan {
 
     /// Notes a record that lies in this span, if that makes it one directly under the request.
     /// `is_plain` says that another record of its callsite would be the same handler.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn note_handler(
         &self,
         metadata: &Metadata<'_>,
@@ -247,8 +251,11 @@ impl OpenSpan {
     /// The request's span, if a record in this one lies directly under that.
     #[inline]
     fn request_above(&self) -> Option<&Self> {
-        (self.depth != Depth::Inner)
-            .then(|| self.ancestors().find(|it| it.depth == Depth::Request))?
+        match self.depth {
+            Depth::Request => Some(self),
+            Depth::Middleware => self.ancestors().find(|it| it.depth == Depth::Request),
+            Depth::Inner => None,
+        }
     }
 
     #[inline(never)]
@@ -368,22 +375,31 @@ impl OpenSpan {
     /// `tracing` keeps a span open until its children close, and does not tell us when its own
     /// handle is dropped. So a span that is left while a child lives on ends at that moment,
     /// unless it is entered again.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn leave(&self) {
-        if std::thread::panicking() && !self.progress.began_in_panic {
+        if self.is_unwinding() {
             self.fail();
         }
         if self.start.is_some() {
             // The other layer may have forgotten the span by the time that we see it close.
             self.otel.get(self.id);
             let has_children = self.progress.open_children.load(Relaxed) > 0;
-            let now =
-                self.segment.as_ref().filter(|_| has_children).and_then(|segment| segment.now());
-            self.progress.left_at.store(now.unwrap_or_default().0, Relaxed);
+            self.progress.left_at.store(if has_children { self.now().0 } else { 0 }, Relaxed);
         }
     }
 
+    #[inline(never)]
+    fn now(&self) -> Timestamp {
+        self.segment.as_ref().and_then(|segment| segment.now()).unwrap_or_default()
+    }
+
+    #[inline(always)]
+    fn is_unwinding(&self) -> bool {
+        std::thread::panicking() && !self.progress.began_in_panic
+    }
+
     /// Marks it as failed, and the spans above it up to one that is timed.
+    #[cold]
     pub(crate) fn fail(&self) {
         for span in self.ancestors() {
             span.progress.has_failed.store(true, Relaxed);
@@ -393,24 +409,42 @@ impl OpenSpan {
         }
     }
 
-    /// Gives up its state. Also tells when it ended, if before now, and whether it failed.
-    #[inline]
-    pub(crate) fn close(&self) -> (Option<SpanData>, Option<Timestamp>, bool) {
-        let Progress { left_at, has_failed, is_closed, began_in_panic, .. } = &self.progress;
-        is_closed.store(true, Relaxed);
+    #[inline(always)]
+    pub(crate) fn close(&self) {
+        self.progress.is_closed.store(true, Relaxed);
         if let Some(parent) = self.parent.as_ref().filter(|parent| parent.is_recording()) {
             parent.progress.open_children.fetch_sub(1, Relaxed);
         }
-        let left_at = Some(Timestamp(left_at.load(Relaxed))).filter(|at| at.0 != 0);
+    }
+
+    /// When it ended, if before now, and how. It `is_aborted` if the process shuts down meanwhile.
+    #[inline(always)]
+    pub(crate) fn ending(&self, is_aborted: bool) -> (Option<Timestamp>, SpanStatus) {
+        let left_at = Some(Timestamp(self.progress.left_at.load(Relaxed))).filter(|at| at.0 != 0);
         // A span that had ended, and that a panicking child only kept open, has not failed.
-        let is_unwinding = std::thread::panicking() && !began_in_panic && left_at.is_none();
-        // Most spans are not sampled, and their state can simply go when they do.
-        let is_needed = self.start.is_some()
-            || self.may_check_in
-            || self.kind == SpanKind::Root
-            || self.depth == Depth::Request;
-        let data = is_needed.then(|| std::mem::take(&mut *lock(&self.data)));
-        (data, left_at, has_failed.load(Relaxed) || is_unwinding)
+        let has_failed =
+            self.progress.has_failed.load(Relaxed) || self.is_unwinding() && left_at.is_none();
+        let unfailed = if is_aborted { SpanStatus::Aborted } else { SpanStatus::Ok };
+        (
+            left_at.filter(|_| !is_aborted),
+            if has_failed { SpanStatus::InternalError } else { unfailed },
+        )
+    }
+
+    /// Its segment, unless another span is sent in its place.
+    #[inline(always)]
+    pub(crate) fn own_segment(&self) -> Option<&Arc<Segment>> {
+        self.segment.as_ref().filter(|_| !self.progress.is_superseded.load(Relaxed))
+    }
+}
+
+impl SpanData {
+    /// Empties it, and keeps the memory that the next span can use.
+    #[inline]
+    pub(crate) fn recycle(&mut self) {
+        self.fields.recycle(MAX_SPARE_BYTES);
+        (self.links, self.monitor) = Default::default();
+        self.history.iter_mut().for_each(|history| **history = RequestHistory::default());
     }
 }
 

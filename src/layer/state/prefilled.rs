@@ -38,8 +38,8 @@ impl Prefilled {
         let result = open(&values);
         let _ = PENDING.try_with(|pending| pending.set(outer.unwrap_or_default()));
         if let Some(used) = Rc::get_mut(&mut values) {
-            let fields = std::mem::take(&mut used.fields).recycled(MAX_SPARE_BYTES);
-            *used = Self { fields, ..Self::default() };
+            used.fields.recycle(MAX_SPARE_BYTES);
+            (used.route, used.request, used.caller, used.is_read) = Default::default();
             let _ = SPARE.try_with(|spare| spare.set(Some(values)));
         }
         result

@@ -11,15 +11,14 @@ use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
 
 use super::entered;
-use super::open_span::{OpenSpan, SpanData};
-
+use super::open_span::OpenSpan;
+use crate::sys::fork::PerProcess;
 use crate::sys::id_map::ByNumber;
 use crate::sys::lock;
 
 const SHARDS: usize = 32;
 const SLOTS: usize = 32;
 const RECENT: usize = 16;
-const MAX_SPARES: usize = 8;
 
 #[derive(Default)]
 #[repr(align(128))]
@@ -42,19 +41,31 @@ impl Spans {
             .or_else(|| self.others.get(&id))
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&mut self, span: Arc<OpenSpan>) -> Option<Arc<OpenSpan>> {
+        match &mut self.slots[span.id as usize % SLOTS] {
+            slot @ None => slot.replace(span),
+            Some(_) => self.insert_colliding(span),
+        }
+    }
+
+    #[inline(never)]
+    fn insert_colliding(&mut self, span: Arc<OpenSpan>) -> Option<Arc<OpenSpan>> {
         match &mut self.slots[span.id as usize % SLOTS] {
             Some(other) if other.id != span.id => self.others.insert(span.id, span),
             slot => slot.replace(span),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&mut self, id: u64) -> Option<Arc<OpenSpan>> {
-        self.slots[id as usize % SLOTS]
-            .take_if(|span| span.id == id)
-            .or_else(|| self.others.remove(&id))
+        let in_slot = self.slots[id as usize % SLOTS].take_if(|span| span.id == id);
+        in_slot.or_else(|| self.remove_colliding(id))
+    }
+
+    #[inline(never)]
+    fn remove_colliding(&mut self, id: u64) -> Option<Arc<OpenSpan>> {
+        self.others.remove(&id)
     }
 }
 
@@ -100,35 +111,59 @@ impl OpenSpans {
 }
 
 /// The spans that one thread used last, which it can reach without a lock.
+///
+/// A closed span stays in its slot. The registry gives its number to the next span, which so finds
+/// memory to take over.
 #[derive(Default)]
-pub(crate) struct RecentSpans {
-    slots: [Option<Arc<OpenSpan>>; RECENT],
-    /// Closed spans that nothing else refers to, whose memory the next ones take over.
-    pub(crate) spares: Vec<Arc<OpenSpan>>,
-}
+pub(crate) struct RecentSpans([Option<Arc<OpenSpan>>; RECENT]);
 
 impl RecentSpans {
-    #[inline]
-    fn slot(&mut self, id: &Id) -> &mut Option<Arc<OpenSpan>> {
-        &mut self.slots[id.into_u64() as usize % RECENT]
+    #[inline(always)]
+    fn slot(&mut self, id: u64) -> &mut Option<Arc<OpenSpan>> {
+        &mut self.0[id as usize % RECENT]
     }
 
-    #[inline]
-    pub(crate) fn get(&mut self, spans: &OpenSpans, id: &Id) -> Option<&Arc<OpenSpan>> {
-        let slot = self.slot(id);
+    #[inline(always)]
+    fn has(&mut self, id: u64) -> bool {
         // Ids are used again, so a span that another thread closed must not pass for a new one.
-        if !slot.as_ref().is_some_and(|span| span.id == id.into_u64() && span.is_open()) {
-            *slot = Some(spans.get(id)?);
-        }
-        slot.as_ref()
+        self.slot(id).as_ref().is_some_and(|span| span.id == id && span.is_open())
     }
 
-    /// The span that a new record lies in: the one that it names, else the current one. A filter
-    /// that the user put around the layer hides spans, and then the nearest one in sight serves.
-    #[inline]
+    #[inline(always)]
+    pub(crate) fn get(&mut self, spans: &PerProcess<OpenSpans>, id: &Id) -> Option<&Arc<OpenSpan>> {
+        if self.has(id.into_u64()) {
+            self.slot(id.into_u64()).as_ref()
+        } else {
+            self.fetch(spans, id)
+        }
+    }
+
+    #[cold]
+    fn fetch(&mut self, spans: &PerProcess<OpenSpans>, id: &Id) -> Option<&Arc<OpenSpan>> {
+        Some(self.slot(id.into_u64()).insert(spans.get().get(id)?))
+    }
+
+    /// The span that a new record lies in: the one that it names, else the current one.
+    #[inline(always)]
     pub(crate) fn parent<S: Subscriber + for<'a> LookupSpan<'a>>(
         &mut self,
-        (spans, layer): (&OpenSpans, u32),
+        (spans, layer): (&PerProcess<OpenSpans>, u32),
+        ctx: &Context<'_, S>,
+        (named, is_contextual): (Option<&Id>, bool),
+        new_span: Option<&Id>,
+    ) -> Option<&Arc<OpenSpan>> {
+        match entered::innermost(layer) {
+            id if is_contextual && self.has(id) => self.slot(id).as_ref(),
+            _ => self.find_parent((spans, layer), ctx, (named, is_contextual), new_span),
+        }
+    }
+
+    /// A filter that the user put around the layer hides spans, and then the nearest one in sight
+    /// serves.
+    #[inline(never)]
+    fn find_parent<S: Subscriber + for<'a> LookupSpan<'a>>(
+        &mut self,
+        (spans, layer): (&PerProcess<OpenSpans>, u32),
         ctx: &Context<'_, S>,
         (named, is_contextual): (Option<&Id>, bool),
         new_span: Option<&Id>,
@@ -148,19 +183,26 @@ impl RecentSpans {
         self.get(spans, &id)
     }
 
-    #[inline]
-    pub(crate) fn remember(&mut self, id: &Id, span: Arc<OpenSpan>) {
-        *self.slot(id) = Some(span);
+    /// What lies in the slot of a new span. Its memory can be used again if nothing else refers to it.
+    #[inline(always)]
+    pub(crate) fn take_spare(&mut self, id: &Id) -> Option<Arc<OpenSpan>> {
+        self.slot(id.into_u64()).take()
     }
 
-    #[inline]
-    pub(crate) fn retire(&mut self, id: &Id, mut closed: Arc<OpenSpan>, data: Option<SpanData>) {
-        self.slot(id).take_if(|span| span.id == id.into_u64());
-        if self.spares.len() < MAX_SPARES
-            && let Some(span) = Arc::get_mut(&mut closed)
-        {
-            span.let_go(data);
-            self.spares.push(closed);
+    #[inline(always)]
+    pub(crate) fn remember(&mut self, span: Arc<OpenSpan>) {
+        let slot = self.slot(span.id);
+        *slot = Some(span);
+    }
+
+    /// Keeps the memory of a closed span, if nothing else refers to it.
+    #[inline(always)]
+    pub(crate) fn retire(&mut self, mut closed: Arc<OpenSpan>) {
+        let slot = self.slot(closed.id);
+        *slot = None;
+        if let Some(span) = Arc::get_mut(&mut closed) {
+            span.let_go();
+            *slot = Some(closed);
         }
     }
 }

@@ -69,7 +69,7 @@ pub(crate) fn note(layer: &Arc<LayerState>, metadata: &Metadata<'_>) {
 fn note_span(layer: &Arc<LayerState>, address: usize) {
     let Some(id) = entered::current(layer.number, || None) else { return };
     thread_cache::with(layer, |cache| {
-        let Some(span) = cache.recent.get(layer.spans.get(), &id) else { return };
+        let Some(span) = cache.recent.get(&layer.spans, &id) else { return };
         if span.lacks_handler()
             && let Some(metadata) = { layer.hidden_spans.lock().get(&address).copied() }
         {

@@ -35,6 +35,11 @@ pub(crate) fn for_each_layer(dispatch: &Dispatch, mut visit: impl FnMut(&Arc<Lay
             return visit(outermost);
         }
     }
+    for_each_of_many(dispatch, &mut visit);
+}
+
+#[inline(never)]
+fn for_each_of_many(dispatch: &Dispatch, visit: &mut dyn FnMut(&Arc<LayerState>)) {
     let layers = LayerState::all();
     let asked = match layers.iter().any(|candidate| candidate.subscriber_address().is_none()) {
         true => internals::ask(dispatch, &probe(TOWER, Level::ERROR, Kind::HINT)).1,

@@ -104,7 +104,7 @@ fn forget_oldest(open: &mut Open) -> Vec<Vec<Segment>> {
 }
 
 fn start(client: &Arc<Client>, fields: &Fields, forced: Option<bool>) -> Segment {
-    let (metadata, request) = (CALLSITE.metadata(), Arc::new(Request::new(Default::default())));
+    let (metadata, request) = (CALLSITE.metadata(), Request::new(Default::default()));
     let (parent, replaces, profiler) = (Parent::Remote, None, None);
     let start = SegmentStart {
         metadata,

@@ -53,11 +53,26 @@ fn thiserror_gives_its_variant_and_text() {
 }
 
 #[test]
-fn an_anyhow_error_inside_a_variant_keeps_its_causes() {
-    let failure = ShopError::from(anyhow::Error::new(disk_full()).context("saving, at last"));
+fn an_anyhow_error_inside_a_variant_keeps_its_causes_with_or_without_a_backtrace() {
+    #[derive(Debug)]
+    #[expect(dead_code, reason = "the fields are read through `Debug`")]
+    struct Retry(anyhow::Error, u32);
+
+    if !is_child() {
+        for backtraces in ["0", "1"] {
+            let output = child_command().env("RUST_LIB_BACKTRACE", backtraces).output().unwrap();
+            assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        }
+        return;
+    }
+    let cause = || anyhow::Error::new(disk_full()).context("saving, at last");
     assert_eq!(
-        chain(&captured(|| error!(error = ?failure))),
+        chain(&captured(|| error!(error = ?ShopError::from(cause())))),
         ["Error: disk full: /var", "Unexpected: saving, at last"]
+    );
+    assert_eq!(
+        chain(&captured(|| error!(error = ?Retry(cause(), 3)))),
+        ["Error: disk full: /var", "Retry: saving, at last (3)"]
     );
 }
 

@@ -45,6 +45,7 @@ fn fields(inside: &str, has_names: bool) -> Vec<Field<'_>> {
         at = match byte(inside, at) {
             b'(' | b'[' | b'{' => group_end(inside, at).unwrap_or(inside.len()),
             b'"' => string(inside, at).map_or(inside.len(), |(_, end)| end),
+            b'\n' => after_backtrace(inside, at),
             b',' if starts_field(&inside[at + 1..], has_names) => {
                 fields.push(field(&inside[start..at], has_names || start > 0));
                 start = at + 1;
@@ -57,6 +58,15 @@ fn fields(inside: &str, has_names: bool) -> Vec<Field<'_>> {
     fields.push(field(&inside[start..], has_names || start > 0));
     fields.retain(|field| !matches!(field.value, "" | ".."));
     fields
+}
+
+/// Passes the frames of a backtrace that begins `at`, whose generic types have commas. The last line
+/// is left to be read, as the next field follows on it.
+fn after_backtrace(text: &str, at: usize) -> usize {
+    let Some(frames) = text[at..].strip_prefix("\n\nStack backtrace:\n") else { return at + 1 };
+    let lines = || frames.split_inclusive('\n').take_while(|line| line.starts_with(' '));
+    let passed = lines().map(str::len).sum::<usize>() - lines().last().map_or(0, str::len);
+    text.len() - frames.len() + passed
 }
 
 fn starts_field(rest: &str, has_names: bool) -> bool {

@@ -10,14 +10,16 @@ pub fn is_child() -> bool {
     std::env::var_os(CHILD).is_some()
 }
 
-/// A command that runs only the calling test, with no `SENTRY_*` or proxy variable inherited.
+/// A command that runs only the calling test. It inherits no variable for Sentry, proxies, logging or
+/// backtraces.
 pub fn child_command() -> Command {
     let test = std::thread::current().name().expect("called on a test's thread").to_owned();
     let mut command = Command::new(std::env::current_exe().expect("the test binary's path"));
     command.args([&test, "--exact", "--nocapture", "--include-ignored"]).env(CHILD, "1");
     for (name, _) in std::env::vars_os() {
         let upper = name.to_string_lossy().to_uppercase();
-        if upper.starts_with("SENTRY_") || upper.ends_with("_PROXY") || upper == "RUST_LOG" {
+        let is_rusts = ["RUST_LOG", "RUST_BACKTRACE", "RUST_LIB_BACKTRACE"].contains(&&*upper);
+        if upper.starts_with("SENTRY_") || upper.ends_with("_PROXY") || is_rusts {
             command.env_remove(name);
         }
     }

@@ -7,7 +7,7 @@ use tracing::Metadata;
 
 use super::batch::write_attributes;
 use super::ids::{SpanId, TraceId};
-use super::json::Object;
+use super::json::{Object, ToJson};
 use super::limits::{MAX_MESSAGE, cut, cut_line, fit_map, fit_tags};
 use super::outcome::named;
 use super::time::Timestamp;
@@ -15,6 +15,9 @@ use super::value::{Map, Value};
 
 const ORIGIN: &str = "auto.tracing";
 const LINE: &str = "code.line.number";
+const THREAD: &str = "thread.id";
+/// The bytes of JSON that a span's fields are cut to.
+pub(crate) const MAX_DATA: usize = 32_000;
 
 named! {
     /// How a span ended. It displays under Sentry's name, which is what `sentry.status` takes.
@@ -131,46 +134,29 @@ impl Span {
     }
 
     pub(crate) fn fit(&mut self, depth: usize) {
-        cut(&mut self.name, MAX_MESSAGE);
-        cut_line(&mut self.op, 128);
-        fit_map(&mut self.data, depth.min(5), 32_000);
+        fit_name_and_op(&mut self.name, &mut self.op);
+        fit_map(&mut self.data, depth.min(5), MAX_DATA);
         fit_tags(&mut self.tags);
     }
 
-    /// The texts that we add to its data, unless a field has the same name.
-    fn for_each_own_datum(&self, mut add: impl FnMut(&'static str, &str)) {
-        let (callsite, thread) = (self.callsite, self.thread.to_string());
-        for (key, text) in [
-            ("sentry.tracing.target", Some(callsite.target())),
-            ("code.module.name", callsite.module_path()),
-            // The server scrubs a module such as `auth` under the official SDK's names above.
-            ("code.namespace", callsite.module_path()),
-            ("code.file.path", callsite.file()),
-            ("thread.id", Some(&thread)),
-        ] {
-            text.filter(|_| !self.data.contains_key(key)).inspect(|text| add(key, text));
-        }
+    fn outline(&self) -> SpanOutline<'_> {
+        let Self { position, status, start, end, callsite, thread, .. } = *self;
+        let (name, op, links) = (&self.name, &self.op, &self.links);
+        SpanOutline { position, name, op, status, start, end, links, callsite, thread }
     }
 
-    /// The keys that a child span shares with a transaction's `trace` context.
-    pub(super) fn write_shared(&self, out: &mut Object<'_>) {
-        self.position.write(out);
-        out.optional("op", Some(&self.op).filter(|op| !op.is_empty()));
-        out.field("status", self.status.name());
-        out.field("origin", ORIGIN);
-        out.object("data", |data| {
-            self.for_each_own_datum(|key, text| data.field(key, text));
-            data.optional(LINE, self.callsite.line().filter(|_| !self.data.contains_key(LINE)));
-            self.data.iter().for_each(|(key, value)| data.entry(key, value));
-        });
-        self.write_links(out);
+    fn write_data(&self, out: &mut Object<'_>) {
+        self.outline().write_own_data(out, |key| self.data.contains_key(key));
+        self.data.iter().for_each(|(key, value)| out.entry(key, value));
+    }
+
+    /// Writes it as a transaction's `trace` context.
+    pub(super) fn write_root(&self, out: &mut Object<'_>) {
+        self.outline().write_shared(out, |data| self.write_data(data));
     }
 
     pub(super) fn write_child(&self, out: &mut Object<'_>) {
-        self.write_shared(out);
-        out.field("description", &self.name);
-        out.field("start_timestamp", self.start);
-        out.field("timestamp", self.end);
+        self.outline().write_child(out, |data| self.write_data(data));
         out.optional("tags", Some(&self.tags).filter(|tags| !tags.is_empty()));
     }
 
@@ -182,9 +168,12 @@ impl Span {
         out.field("is_segment", is_segment);
         out.field("start_timestamp", self.start);
         out.field("end_timestamp", self.end);
-        self.write_links(out);
+        self.outline().write_links(out);
         let mut own = vec![(LINE.to_owned(), self.callsite.line().into())];
-        self.for_each_own_datum(|key, text| own.push((key.to_owned(), text.into())));
+        let thread = self.thread.to_string();
+        for (key, text) in own_texts(self.callsite).chain([(THREAD, &*thread)]) {
+            own.extend((!self.data.contains_key(key)).then(|| (key.to_owned(), text.into())));
+        }
         self.data.extend(own);
         self.data.insert("sentry.op".into(), self.op.into());
         self.data.insert("sentry.origin".into(), ORIGIN.into());
@@ -193,10 +182,73 @@ impl Span {
         }
         write_attributes(out, &self.data);
     }
+}
+
+pub(crate) fn fit_name_and_op(name: &mut String, op: &mut String) {
+    cut(name, MAX_MESSAGE);
+    cut_line(op, 128);
+}
+
+/// The texts about its callsite that we add to a span's data.
+fn own_texts<'a>(callsite: &Metadata<'a>) -> impl Iterator<Item = (&'static str, &'a str)> {
+    let texts = [
+        ("sentry.tracing.target", Some(callsite.target())),
+        ("code.module.name", callsite.module_path()),
+        // The server scrubs a module such as `auth` under the official SDK's names above.
+        ("code.namespace", callsite.module_path()),
+        ("code.file.path", callsite.file()),
+    ];
+    texts.into_iter().filter_map(|(key, text)| Some((key, text?)))
+}
+
+/// All of a span but its fields, so that it can be written without being a [`Span`].
+pub(crate) struct SpanOutline<'a> {
+    pub(crate) position: TracePosition,
+    pub(crate) name: &'a str,
+    pub(crate) op: &'a str,
+    pub(crate) status: SpanStatus,
+    pub(crate) start: Timestamp,
+    pub(crate) end: Timestamp,
+    pub(crate) links: &'a [Link],
+    pub(crate) callsite: &'static Metadata<'static>,
+    pub(crate) thread: u32,
+}
+
+impl SpanOutline<'_> {
+    /// Writes what we add to its data, but for the keys that a field `has_taken`.
+    pub(crate) fn write_own_data(&self, out: &mut Object<'_>, has_taken: impl Fn(&str) -> bool) {
+        for (key, text) in own_texts(self.callsite).filter(|(key, _)| !has_taken(key)) {
+            out.field(key, text);
+        }
+        if !has_taken(THREAD) {
+            let json = out.key(THREAD);
+            json.push(b'"');
+            self.thread.write_json(json);
+            json.push(b'"');
+        }
+        out.optional(LINE, self.callsite.line().filter(|_| !has_taken(LINE)));
+    }
+
+    /// The keys that a child span shares with a transaction's `trace` context.
+    fn write_shared(&self, out: &mut Object<'_>, data: impl FnOnce(&mut Object<'_>)) {
+        self.position.write(out);
+        out.optional("op", Some(self.op).filter(|op| !op.is_empty()));
+        out.field("status", self.status.name());
+        out.field("origin", ORIGIN);
+        out.object("data", data);
+        self.write_links(out);
+    }
+
+    pub(crate) fn write_child(&self, out: &mut Object<'_>, data: impl FnOnce(&mut Object<'_>)) {
+        self.write_shared(out, data);
+        out.field("description", self.name);
+        out.field("start_timestamp", self.start);
+        out.field("timestamp", self.end);
+    }
 
     fn write_links(&self, out: &mut Object<'_>) {
         if !self.links.is_empty() {
-            out.objects("links", &self.links, |out, link| {
+            out.objects("links", self.links, |out, link| {
                 out.field("trace_id", link.trace_id);
                 out.field("span_id", link.span_id);
                 out.field("sampled", link.sampled);

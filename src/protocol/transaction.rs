@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::common::{Common, common_accessors};
-use super::json::{object_bytes, write_object};
+use super::json::{Object, write_object};
 use super::limits::{MAX_NAME, MAX_PAYLOAD, cut_line};
 use super::outcome::named;
 use super::propagation::Dsc;
@@ -55,44 +55,71 @@ impl Transaction {
     }
     common_accessors!();
 
-    /// The payload, cut to what Sentry keeps. Spans that do not fit are removed from `self`.
-    pub(crate) fn fit_and_write(&mut self, depth: usize, dsc: &Dsc) -> Vec<u8> {
+    /// The payload, cut to what Sentry keeps, and the number of child spans in it. `add_spans` may
+    /// list further ones after its own.
+    pub(crate) fn fit_and_write(
+        &mut self,
+        depth: usize,
+        dsc: &Dsc,
+        add_spans: impl FnOnce(&mut SpanList<'_>),
+    ) -> (Vec<u8>, usize) {
         self.common.tags.append(&mut self.root.tags);
         self.common.fit(depth);
         self.root.fit(depth);
         cut_line(&mut self.root.name, MAX_NAME);
         let added =
             ADDED_TO_SPAN + self.root.name.len() + dsc.get("transaction").map_or(0, str::len);
-        let mut room = MAX_SPANS_BYTES;
-        object_bytes(|out| {
+        let (mut payload, mut count) = (Vec::with_capacity(8192), 0);
+        write_object(&mut payload, |out| {
             out.field("type", "transaction");
             out.optional("transaction", Some(&self.root.name).filter(|name| !name.is_empty()));
             out.object("transaction_info", |info| info.field("source", self.source.name()));
             out.field("start_timestamp", self.root.start);
             out.field("timestamp", self.root.end);
             self.common.write(out, |contexts| {
-                contexts.object("trace", |trace| self.root.write_shared(trace));
+                contexts.object("trace", |trace| self.root.write_root(trace));
                 if let Some((key, id)) = &self.profile {
                     contexts.object("profile", |profile| profile.field(key, id));
                 }
             });
             let json = out.key("spans");
             json.push(b'[');
-            let first = json.len();
-            self.spans.retain_mut(|span| {
-                let before = json.len();
-                json.extend((before > first).then_some(b','));
-                span.fit(depth);
-                write_object(json, |out| span.write_child(out));
-                let rest = room.checked_sub(json.len() - before + added);
-                let rest = rest.filter(|_| json.len() <= MAX_PAYLOAD);
-                match rest {
-                    Some(rest) => room = rest,
-                    None => json.truncate(before),
-                }
-                rest.is_some()
-            });
-            json.push(b']');
-        })
+            let mut list = SpanList { json, depth, added, room: MAX_SPANS_BYTES, count: 0 };
+            self.spans.iter_mut().for_each(|span| list.push(span));
+            add_spans(&mut list);
+            list.json.push(b']');
+            count = list.count;
+        });
+        (payload, count)
+    }
+}
+
+/// A transaction's `spans` while they are written. One that does not fit is left out.
+pub(crate) struct SpanList<'a> {
+    json: &'a mut Vec<u8>,
+    depth: usize,
+    /// The bytes that Relay adds to each.
+    added: usize,
+    room: usize,
+    count: usize,
+}
+
+impl SpanList<'_> {
+    pub(crate) fn push(&mut self, span: &mut Span) {
+        span.fit(self.depth);
+        self.push_written(|out| span.write_child(out));
+    }
+
+    /// Adds the span that `write` describes, which must be within a span's own limits.
+    pub(crate) fn push_written(&mut self, write: impl FnOnce(&mut Object<'_>)) {
+        let before = self.json.len();
+        self.json.extend((self.count > 0).then_some(b','));
+        write_object(self.json, write);
+        match self.room.checked_sub(self.json.len() - before + self.added) {
+            Some(rest) if self.json.len() <= MAX_PAYLOAD => {
+                (self.room, self.count) = (rest, self.count + 1);
+            }
+            _ => self.json.truncate(before),
+        }
     }
 }

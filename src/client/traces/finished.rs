@@ -155,18 +155,17 @@ impl Children {
         self.fields.extend_from_slice(fields);
     }
 
-    /// Gives each span with its fields.
-    pub(crate) fn for_each(self, mut take: impl FnMut(FinishedSpan, Entries<'_>)) {
+    /// Takes out each span, and gives it with its fields.
+    pub(crate) fn drain(&mut self) -> impl Iterator<Item = (FinishedSpan, Entries<'_>)> {
         let mut packed = &self.fields[..];
-        for (span, length) in self.spans {
-            take(span, Entries(packed.split_off(..length).unwrap_or_default()));
-        }
+        let mut next = move |length| Entries(packed.split_off(..length).unwrap_or_default());
+        self.spans.drain(..).map(move |(span, length)| (span, next(length)))
     }
 
     /// Returns how many did not fit.
-    pub(crate) fn append(&mut self, later: Self) -> u64 {
+    pub(crate) fn append(&mut self, mut later: Self) -> u64 {
         let mut left_out = 0;
-        later.for_each(|span, fields| match self.has_room(fields.0.len()) {
+        later.drain().for_each(|(span, fields)| match self.has_room(fields.0.len()) {
             true => self.push(span, fields.0),
             false => left_out += 1,
         });

@@ -3,9 +3,10 @@
 //! A `Request` is a root span with all that lies below it. A `Segment` is the part of it that goes
 //! to one project, and is sampled once, when it begins. Start with `segment.rs`, then `pipeline.rs`,
 //! which takes spans as they end. Both run on the thread that logs, under the short locks of that
-//! one request. `transaction.rs` and `stream.rs` write the JSON in the background. `keep.rs` may
-//! overrule the sampling once a request has failed or turned out slow.
+//! one request. `transaction.rs`, `child_writer.rs` and `stream.rs` write the JSON in the background.
+//! `keep.rs` may overrule the sampling once a request has failed or turned out slow.
 
+mod child_writer;
 mod dsc;
 mod finished;
 mod keep;

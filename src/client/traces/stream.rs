@@ -39,11 +39,11 @@ pub(crate) fn send(
 
 pub(crate) fn send_all(
     segment: &Arc<Segment>,
-    children: Children,
+    mut children: Children,
     scope: &Option<Arc<Scope>>,
     router_scope: &RouterScope,
 ) {
-    children.for_each(|span, entries| {
+    children.drain().for_each(|(span, entries)| {
         let mut fields = Fields::default();
         entries.into_iter().for_each(|field| fields.push_field(field));
         send(segment, span, fields, scope.clone(), router_scope.clone());

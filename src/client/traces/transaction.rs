@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::child_writer::{self, ChildWriter};
 use super::finished::{Children, FinishedSpan};
 use super::segment::Segment;
 use crate::client::Client;
@@ -32,13 +33,13 @@ pub(crate) fn quantities(children: usize) -> Quantities {
 impl TransactionJob {
     /// Notes in `dropped` each child that is left out.
     fn into_transaction(self, dropped: &mut Vec<Reason>) -> Result<Transaction, Reason> {
-        let Self { segment, root, fields, children, scope, router_scope, .. } = self;
+        let Self { segment, root, fields, mut children, scope, router_scope, .. } = self;
         let client = &segment.client;
         let root = screen_span(client, root.into_span(segment.sent_ids().0, fields.iter()), true)?;
 
         let mut spans = Vec::with_capacity(children.spans.len());
         let mut parents_of_dropped = HashMap::new();
-        children.for_each(|child, fields| {
+        children.drain().for_each(|(child, fields)| {
             let (id, parent_id) = (child.id, child.parent_id);
             match screen_span(client, child.into_span(segment.sent_ids().0, fields), false) {
                 Ok(span) => spans.push(span),
@@ -92,6 +93,11 @@ impl Job for TransactionJob {
         let (segment, everything) = (self.segment.clone(), self.quantities());
         let profile = std::mem::take(&mut self.profile);
         let (client, mut dropped) = (&segment.client, Vec::new());
+        let mut compact = if child_writer::serves(client) {
+            std::mem::take(&mut self.children)
+        } else {
+            Children::default()
+        };
         let mut transaction = match self.into_transaction(&mut dropped) {
             Ok(transaction) => transaction,
             Err(reason) => return all_dropped(reason, everything),
@@ -103,19 +109,18 @@ impl Job for TransactionJob {
             .chain([&mut transaction.root])
             .for_each(|span| client.scrubber.span(span));
         let profile = profile.attach(&mut transaction);
-        let before = transaction.spans.len();
+        let before = transaction.spans.len() + compact.spans.len();
         let dsc = segment.dsc_for(client);
-        let payload = transaction.fit_and_write(client.settings.normalize_depth, &dsc);
-        dropped.extend((transaction.spans.len()..before).map(|_| Reason::BufferOverflow));
+        let (payload, spans) =
+            transaction.fit_and_write(client.settings.normalize_depth, &dsc, |list| {
+                let mut writer = ChildWriter::new(&client.scrubber, segment.sent_ids().0);
+                compact.drain().for_each(|(span, fields)| writer.write(span, fields, list));
+            });
+        dropped.extend((spans..before).map(|_| Reason::BufferOverflow));
         let mut envelope = Envelope {
             event_id: Some(transaction.common.id),
             trace: Some(dsc.to_json()),
-            items: vec![Item::new(
-                "transaction",
-                quantities(transaction.spans.len()),
-                &payload,
-                |_| {},
-            )],
+            items: vec![Item::new("transaction", quantities(spans), &payload, |_| {})],
         };
         let mut dropped: Vec<_> =
             dropped.into_iter().map(|reason| (reason, Category::Span, 1)).collect();

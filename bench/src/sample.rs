@@ -34,8 +34,11 @@ impl Sample {
         Self(self.0.iter().zip(&other.0).map(|(own, other)| own - other).collect())
     }
 
+    /// The median of the rounds' ratios. A ratio of medians could set one subject's slow rounds
+    /// against another's fast ones.
     pub fn over(&self, other: &Self) -> f64 {
-        self.median() / other.median()
+        // It is inverted, as `other` may be a difference near zero.
+        1.0 / Self(self.0.iter().zip(&other.0).map(|(own, other)| other / own).collect()).median()
     }
 
     /// The median time, and half the distance between the quartiles.

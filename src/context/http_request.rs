@@ -63,14 +63,14 @@ impl HeadWriter {
     pub(crate) fn header(&mut self, name: &str, value: &[u8]) {
         if self.headers < MAX_HEADERS && name != "cookie" {
             self.headers += 1;
-            self.line(name.as_bytes(), MAX_VALUE_BYTES);
-            self.line(value, MAX_VALUE_BYTES);
+            self.line(name.as_bytes());
+            self.line(value);
         }
     }
 
     #[inline(always)]
-    fn line(&mut self, text: &[u8], max_bytes: usize) {
-        self.lines.extend_from_slice(&text[..text.len().min(max_bytes)]);
+    fn line(&mut self, text: &[u8]) {
+        self.lines.extend_from_slice(&text[..text.len().min(MAX_VALUE_BYTES)]);
         self.lines.push(b'\n');
     }
 
@@ -83,7 +83,7 @@ impl HeadWriter {
             authority.unwrap_or_default(),
             line.path.as_bytes(),
         ] {
-            self.line(part, MAX_VALUE_BYTES);
+            self.line(part);
         }
         self.lines.extend_from_slice(prefix(line.query, MAX_QUERY_BYTES).as_bytes());
         let head = HttpRequest(self.lines[..].into());

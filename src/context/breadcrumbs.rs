@@ -31,7 +31,7 @@ pub(crate) struct PackedBreadcrumb<'a> {
 }
 
 impl PackedBreadcrumb<'_> {
-    pub(crate) fn to_breadcrumb(&self) -> Breadcrumb {
+    pub(crate) fn to_breadcrumb(self) -> Breadcrumb {
         let mut crumb = Breadcrumb {
             timestamp: self.timestamp,
             kind: self.kind.to_owned(),

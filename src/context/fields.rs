@@ -301,6 +301,11 @@ impl<'a> Field<'a> {
         self.name == name.as_bytes()
     }
 
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.value.is_empty()
+    }
+
     /// The name without the prefix that gave it its role: `region` for `tags.region`.
     pub(crate) fn key(&self) -> &'a str {
         self.name().split_once('.').map_or(self.name(), |(_, key)| key)

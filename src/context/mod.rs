@@ -18,7 +18,7 @@ pub(crate) mod store;
 
 pub(crate) use self::breadcrumbs::{BreadcrumbBuffer, PackedBreadcrumb};
 pub(crate) use self::fields::{Entries, Field, Fields, Key};
-pub(crate) use self::http_request::{HeadWriter, HttpRequest, RequestLine};
+pub(crate) use self::http_request::HttpRequest;
 pub(crate) use self::location::SourceLocation;
 pub(crate) use self::report::Report;
 pub(crate) use self::role::{Role, Roles};

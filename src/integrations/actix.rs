@@ -20,7 +20,7 @@ use actix_web::dev::{Service, ServiceRequest, ServiceResponse, Transform};
 use actix_web::http::header::HOST;
 
 use super::incoming::PathRoutes;
-use crate::context::{HeadWriter, HttpRequest, RequestLine};
+use crate::context::http_request::{HeadWriter, HttpRequest, RequestLine};
 use crate::layer::calls::headers::TraceHeaders;
 use crate::layer::calls::http_span::{HttpSpan, IncomingRequest};
 

@@ -6,7 +6,8 @@ use std::time::SystemTime;
 use sentry_core::protocol as theirs;
 
 use crate::client::errors::{BuiltParts, CapturedError};
-use crate::context::{HeadWriter, HttpRequest, RequestLine, SourceLocation};
+use crate::context::SourceLocation;
+use crate::context::http_request::{HeadWriter, HttpRequest, RequestLine};
 use crate::protocol::{
     Attachment, Breadcrumb, Event, Exception, Level, Map, Mechanism, SpanId, Timestamp, TraceId,
     TracePosition, User, Value,

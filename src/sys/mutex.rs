@@ -17,10 +17,16 @@ pub(crate) fn holds_lock() -> bool {
     HELD.get() > 0
 }
 
+/// `LocalKey::set` is not always inlined, and `try_with` cannot fail here.
+#[inline(always)]
+fn count_held(change: i32) {
+    let _ = HELD.try_with(|held| held.set(held.get().wrapping_add_signed(change)));
+}
+
 /// Locks a mutex, poisoned or not, as the host must not panic.
 #[inline]
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> Guard<'_, T> {
-    HELD.set(HELD.get() + 1);
+    count_held(1);
     Guard(mutex.lock().unwrap_or_else(PoisonError::into_inner), Counted)
 }
 
@@ -31,7 +37,7 @@ struct Counted;
 impl Drop for Counted {
     #[inline]
     fn drop(&mut self) {
-        HELD.set(HELD.get() - 1);
+        count_held(-1);
     }
 }
 

@@ -70,7 +70,7 @@ fn an_unsampled_request_allocates_next_to_nothing() {
                     .allocations
             };
             let counts = [(); 20].map(|()| allocations());
-            // These are its head, its context, its segment and that segment's name.
+            // These are its head, its context, its segment and the fields that name that.
             assert_eq!(counts[10..], [4; 10]);
         });
     });

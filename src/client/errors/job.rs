@@ -9,7 +9,7 @@ use super::recall::Recall;
 use crate::client::mirror::all_dropped;
 use crate::client::route::Client;
 use crate::client::snapshot::ContextSnapshot;
-use crate::client::traces::{Segment, own_dsc};
+use crate::client::traces::{Segment, dsc_for, own_dsc};
 use crate::context::{SourceLocation, heap};
 use crate::grouping;
 use crate::protocol::{Attachment, Category, Envelope, Event, Item, Quantities, Reason, Value};
@@ -112,7 +112,7 @@ impl Job for ErrorJob {
         items.extend(event.attachments.iter().map(Attachment::to_item).chain(self.session_update));
         let dsc = self
             .segment
-            .map_or_else(|| own_dsc(client, event.position.trace_id), |it| it.dsc_for(client));
+            .map_or_else(|| own_dsc(client, event.position.trace_id), |it| dsc_for(&it, client));
         let envelope = Envelope { event_id: Some(event.id()), trace: Some(dsc.to_json()), items };
         Encoded { envelope: Some(envelope), dropped: Vec::new() }
     }

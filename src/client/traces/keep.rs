@@ -107,21 +107,26 @@ impl Keep {
         state.course(group).has_failed = true;
         let decided: Vec<_> = state.waiting.extract_if(.., |it| it.group == Some(group)).collect();
         drop(state);
-        decided.into_iter().for_each(|it| (it.resume)());
+        resume_all(decided);
     }
 
     #[inline]
     pub(crate) fn end(&self) {
         let mut state = lock(&self.0);
+        if state.has_ended && state.bytes == 0 {
+            return;
+        }
         // A root that no route wants has no segment to close it.
         if let Some(since) = state.shared.open_since.take() {
             state.shared.longest = state.shared.longest.max(Timestamp::now().since(since));
         }
         state.has_ended = true;
         state.set_bytes(0);
-        let decided = std::mem::take(&mut state.waiting);
-        drop(state);
-        decided.into_iter().for_each(|it| (it.resume)());
+        if !state.waiting.is_empty() {
+            let decided = std::mem::take(&mut state.waiting);
+            drop(state);
+            resume_all(decided);
+        }
     }
 
     /// Decides for one segment of `client`. `rate` is the one at which it was sampled, if it was.
@@ -178,12 +183,22 @@ impl Keep {
     }
 }
 
+#[inline(never)]
+fn resume_all(decided: Vec<Waiting>) {
+    decided.into_iter().for_each(|it| (it.resume)());
+}
+
 impl State {
     #[inline]
     fn course(&mut self, group: IsolationGroup) -> &mut Course {
         if group == IsolationGroup::SHARED {
             return &mut self.shared;
         }
+        self.isolated_course(group)
+    }
+
+    #[cold]
+    fn isolated_course(&mut self, group: IsolationGroup) -> &mut Course {
         let index = self.isolated.iter().position(|(other, _)| *other == group);
         let index = index.unwrap_or_else(|| {
             self.isolated.push((group, Course::default()));
@@ -201,6 +216,7 @@ impl State {
         self.bytes = bytes;
     }
 
+    #[inline(never)]
     fn spend(&mut self, client: &Client, spans: u32) -> bool {
         let destination = client.destination.identity();
         let index = self.budgets.iter().position(|it| it.destination == destination);

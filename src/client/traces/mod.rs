@@ -16,12 +16,13 @@ pub(crate) mod launch;
 mod parent;
 mod pipeline;
 mod request;
+mod root_name;
 mod sampling;
 mod segment;
 mod stream;
 mod transaction;
 
-pub(crate) use self::dsc::own_dsc;
+pub(crate) use self::dsc::{dsc_for, outgoing, own_dsc};
 pub(crate) use self::finished::{FinishedSpan, name_of, status_of};
 pub(crate) use self::pipeline::TracePipeline;
 pub(crate) use self::request::{Request, is_or_wraps};

@@ -41,9 +41,8 @@ pub(crate) struct Request {
     has_ended: AtomicBool,
     is_served: AtomicBool,
     has_server_layer: AtomicBool,
-    /// Whether `notes` is worth locking when the request ends.
-    has_notes: AtomicBool,
-    notes: Mutex<Notes>,
+    /// Most requests have none.
+    notes: OnceLock<Box<Mutex<Notes>>>,
 }
 
 #[derive(Default)]
@@ -74,8 +73,8 @@ impl Request {
             first_top_segment: OnceLock::new(),
             has_ended: false.into(),
             is_served: false.into(),
-            has_notes: false.into(),
-            notes: Mutex::default(),
+
+            notes: OnceLock::new(),
         })
     }
 
@@ -101,6 +100,7 @@ impl Request {
 
     /// Whether a new segment below a root that no route wants is in the request's own trace. Such a
     /// root may live for days, and then each piece of work below it must be sampled by itself.
+    #[inline(never)]
     pub(crate) fn shares_trace(&self) -> bool {
         let is_short = || {
             let earlier = self.top_segments.fetch_add(1, Ordering::Relaxed);
@@ -116,6 +116,7 @@ impl Request {
     }
 
     /// Notes that its root, which no route wants, begins now.
+    #[inline(never)]
     pub(crate) fn time_hidden_root(&self) {
         self.keep().open_root(IsolationGroup::SHARED, Timestamp::now());
     }
@@ -147,13 +148,19 @@ impl Request {
     }
 
     fn notes(&self) -> Guard<'_, Notes> {
-        self.has_notes.store(true, Ordering::Relaxed);
-        lock(&self.notes)
+        lock(self.notes.get_or_init(Box::default))
     }
 
     /// Notes that `client`'s project took part, and that it went at best as well as `health`.
     #[inline]
     pub(crate) fn note_session(&self, client: &Arc<Client>, health: Health) {
+        if client.settings.auto_session_tracking {
+            self.note_tracked_session(client, health);
+        }
+    }
+
+    #[inline(never)]
+    fn note_tracked_session(&self, client: &Arc<Client>, health: Health) {
         if client.session_release(SessionMode::Request).is_some() {
             self.sessions().note(client, health);
         }
@@ -202,7 +209,7 @@ impl Request {
     pub(crate) fn end(&self) {
         self.has_ended.store(true, Ordering::Relaxed);
         self.keep.get().inspect(|keep| keep.end());
-        if self.has_notes.load(Ordering::Relaxed) {
+        if self.notes.get().is_some() {
             self.end_notes();
         }
         self.store.clear();
@@ -210,7 +217,7 @@ impl Request {
 
     #[inline(never)]
     fn end_notes(&self) {
-        let notes = std::mem::take(&mut *lock(&self.notes));
+        let notes = std::mem::take(&mut *self.notes());
         notes.held.iter().for_each(|(buffers, root_id)| buffers.held.release(root_id));
     }
 }

@@ -6,20 +6,18 @@ use std::time::Instant;
 
 use tracing::Metadata;
 
-use super::dsc;
 use super::finished::{Children, FinishedSpan, name_of};
 use super::keep::{self, Keep, KeepDecision, KeepReason};
 use super::keep_link::{KeepLink, has_failed};
 use super::parent::TraceParent;
 use super::request::Request;
+use super::root_name::RootName;
 use super::sampling::{self, Decision, Sampling, SamplingInput, SpanOutcome};
 use crate::client::Client;
 use crate::client::profiles::{Profiler, SegmentProfile};
-use crate::context::{Fields, Roles};
-use crate::protocol::limits::{MAX_NAME, cut};
-use crate::protocol::{
-    Category, Dsc, NameSource, Reason, RemoteParent, SpanId, SpanStatus, Timestamp, TraceId,
-};
+use crate::context::Fields;
+
+use crate::protocol::{Category, Dsc, NameSource, Reason, SpanId, SpanStatus, Timestamp, TraceId};
 use crate::sys::lock;
 
 /// Unsent spans are added to the project's count in steps of this many, as threads share it.
@@ -76,12 +74,13 @@ pub(crate) struct Segment {
     pub(crate) failure: OnceLock<SpanStatus>,
     keep: Option<KeepLink>,
     unsent_spans: AtomicU64,
-    name: Mutex<Option<(String, NameSource)>>,
+    name: RootName,
     pub(crate) children: Mutex<Children>,
 }
 
 impl Segment {
     /// Runs the sampler, so it must be called under no lock.
+    #[inline(always)]
     pub(crate) fn start(client: &Arc<Client>, start: SegmentStart<'_>) -> Self {
         let SegmentStart {
             metadata,
@@ -125,10 +124,7 @@ impl Segment {
             Sampling::untraced(
                 forced.map_or(decision, |forced| Decision::by_rate(forced.into(), sample_rand)),
             )
-        } else if !ignored.is_empty()
-            && client.is_tracing()
-            && ignored.matches(&name_of(metadata, fields.iter()).0)
-        {
+        } else if !ignored.is_empty() && is_ignored(client, metadata, fields) {
             Sampling::of(Decision::by_rate(0.0, sample_rand), Reason::Ignored)
         } else {
             sampling::sample(
@@ -148,38 +144,20 @@ impl Segment {
         let is_candidate =
             may_be_kept && client.keeps_traces() && forced != Some(false) && sampling.may_be_kept();
         let clock = (is_sampled || is_candidate).then(|| (Timestamp::now(), Instant::now()));
+        let started = clock.map(|(started, _)| started);
         let keep = may_be_kept.then(|| {
             let above = match parent {
-                Parent::Local(above, _) if Arc::ptr_eq(&above.request, &request) => {
-                    above.keep.as_ref().map(|link| (above, link))
-                }
+                Parent::Local(above, _) if Arc::ptr_eq(&above.request, &request) => Some(&**above),
                 _ => None,
             };
-            let keep = match above {
-                Some((_, link)) => link.keep.clone(),
-                None if is_apart => Arc::default(),
-                None => request.keep().clone(),
-            };
-            let is_top = above.is_none_or(|(above, link)| {
-                above.client.group != client.group || link.is_top && !above.is_timed
-            });
-            let since = || clock.map_or_else(Timestamp::now, |(started, _)| started);
-            let top_since = (is_top && is_timed).then(since);
-            top_since.inspect(|&since| keep.open_root(client.group, since));
-            KeepLink {
-                keep,
-                is_own: is_apart,
-                is_top,
-                top_since,
-                is_candidate,
-                kept: OnceLock::new(),
-            }
+            let request = Some(&*request).filter(|_| !is_apart);
+            Self::link_to_keep(client, above, request, (is_timed, is_candidate), started)
         });
-        let profile = profiler.zip(clock.filter(|_| is_sampled)).map(|(profiler, (started, _))| {
+        let profile = profiler.zip(started.filter(|_| is_sampled)).map(|(profiler, started)| {
             profiler
                 .begin(client, started, || sampling::sampling_context(metadata, fields, decision))
         });
-        let name = fields.roles().has_any(Roles::NAMING).then(|| owned_name(metadata, fields));
+
         Self {
             client: client.clone(),
             request,
@@ -200,12 +178,35 @@ impl Segment {
             failure: OnceLock::new(),
             keep,
             unsent_spans: AtomicU64::new(0),
-            name: Mutex::new(name),
+            name: RootName::new(metadata, fields),
             children: Mutex::default(),
         }
     }
 
+    /// A new segment shares the decision of the one `above` it in its request, else that of the
+    /// `request` whose trace it is in. It is out of line, as most routers keep no traces.
+    #[inline(never)]
+    fn link_to_keep(
+        client: &Client,
+        above: Option<&Self>,
+        request: Option<&Request>,
+        (is_timed, is_candidate): (bool, bool),
+        started: Option<Timestamp>,
+    ) -> KeepLink {
+        let above = above.and_then(|above| Some((above, above.keep.as_ref()?)));
+        let shared = above.map(|(_, link)| &link.keep).or_else(|| request.map(Request::keep));
+        let keep = shared.cloned().unwrap_or_default();
+        let is_top = above.is_none_or(|(above, link)| {
+            above.client.group != client.group || link.is_top && !above.is_timed
+        });
+        let top_since = (is_top && is_timed).then(|| started.unwrap_or_else(Timestamp::now));
+        top_since.inspect(|&since| keep.open_root(client.group, since));
+        let (is_own, kept) = (request.is_none(), OnceLock::new());
+        KeepLink { keep, is_own, is_top, top_since, is_candidate, kept }
+    }
+
     /// The segment whose sampling context a segment of `client` below this one shares.
+    #[inline(never)]
     fn head_for(self: &Arc<Self>, client: &Client) -> Option<Arc<Self>> {
         // One that sampled nothing and received nothing has no context worth sharing.
         let has_context = !self.is_untraced() || self.head.is_some() || self.dsc.get().is_some();
@@ -294,7 +295,7 @@ impl Segment {
     }
 
     #[inline]
-    fn kept(&self) -> Option<KeepReason> {
+    pub(super) fn kept(&self) -> Option<KeepReason> {
         self.keep.as_ref()?.kept.get().copied()
     }
 
@@ -380,25 +381,18 @@ impl Segment {
     }
 
     /// Follows the root span's fields, so that errors and headers carry the latest name.
-    #[inline]
     pub(crate) fn rename(&self, root_fields: &Fields) {
-        if root_fields.roles().has_any(Roles::NAMING) {
-            let name = owned_name(self.metadata, root_fields);
-            *lock(&self.name) = Some(name);
-        }
+        self.name.set(self.metadata, root_fields);
     }
 
     pub(crate) fn name(&self) -> (String, NameSource) {
-        let name = lock(&self.name).clone();
-        name.unwrap_or_else(|| (self.metadata.name().to_owned(), NameSource::Component))
+        self.name.get(self.metadata)
     }
 
     /// The bytes that it keeps alive once its request has ended.
     pub(crate) fn size(&self) -> usize {
-        let own = |it: &Self| {
-            let name = lock(&it.name).as_ref().map_or(0, |(name, _)| name.capacity());
-            size_of::<Self>() + name + it.dsc.get().map_or(0, Dsc::size)
-        };
+        let own =
+            |it: &Self| size_of::<Self>() + it.name.size() + it.dsc.get().map_or(0, Dsc::size);
         size_of::<Request>()
             + self.request.incoming.get().map_or(0, Fields::size)
             + own(self)
@@ -454,50 +448,6 @@ impl Segment {
             self.client.destination.count_dropped(reason, category, quantity);
         }
     }
-
-    fn frozen_dsc(&self) -> &Dsc {
-        let head = self.head.as_deref().unwrap_or(self);
-        head.dsc.get_or_init(|| {
-            let (mut name, source) = (head.scrubbed_name(), head.name().1);
-            cut(&mut name, MAX_NAME);
-            let mut dsc = dsc::own_dsc(&head.client, head.trace_id);
-            dsc.set("transaction", Some(name).filter(|_| source != NameSource::Url));
-            dsc
-        })
-    }
-
-    /// The context for an envelope. A trace that is kept was certain to be, so its rate is 1.
-    pub(crate) fn dsc_for(&self, client: &Client) -> Dsc {
-        let kept = self.kept().filter(|_| client.group == self.client.group);
-        self.dsc_with(client, kept.map_or(self.sampling.reported, |_| Decision::by_rate(1.0, 0.0)))
-    }
-
-    /// The head's context as `client` may see it, with this decision.
-    fn dsc_with(&self, client: &Client, decision: Decision) -> Dsc {
-        let is_shared = client.group == self.client.group;
-        let mut dsc =
-            if is_shared { self.frozen_dsc().clone() } else { dsc::own_dsc(client, self.trace_id) };
-        if let Some((trace_id, _)) = self.adopted.get() {
-            dsc.set("trace_id", Some(trace_id));
-        }
-        if dsc.fraction("sample_rand") != Some(self.sample_rand) {
-            dsc.set("sample_rand", Some(format_args!("{:.6}", self.sample_rand)));
-        }
-        if dsc.fraction("sample_rate") != decision.rate && decision.sampled.is_some() {
-            dsc.set("sample_rate", decision.rate);
-        }
-        dsc.set("sampled", decision.sampled);
-        dsc
-    }
-
-    /// What another service needs in order to continue the trace below `span_id`.
-    pub(crate) fn outgoing(&self, client: &Client, span_id: SpanId) -> (RemoteParent, Dsc) {
-        // That this project keeps the trace must not spend another service's quota.
-        let decision = self.sampling.reported;
-        let parent =
-            RemoteParent { trace_id: self.sent_ids().0, span_id, sampled: decision.sampled };
-        (parent, self.dsc_with(client, decision))
-    }
 }
 
 #[cold]
@@ -505,7 +455,8 @@ fn by_monotonic_clock((started, instant): &(Timestamp, Instant)) -> Timestamp {
     started.plus(instant.elapsed())
 }
 
-fn owned_name(root: &'static Metadata<'static>, fields: &Fields) -> (String, NameSource) {
-    let (name, source) = name_of(root, fields.iter());
-    (name.into_owned(), source)
+#[cold]
+fn is_ignored(client: &Client, root: &'static Metadata<'static>, fields: &Fields) -> bool {
+    client.is_tracing()
+        && client.settings.ignore_transactions.matches(&name_of(root, fields.iter()).0)
 }

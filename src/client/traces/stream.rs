@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::dsc::dsc_for;
 use super::finished::{Children, FinishedSpan};
 use super::segment::Segment;
 use super::transaction::screen_span;
@@ -71,7 +72,7 @@ impl BatchEntry for StreamedSpan {
     }
 
     fn trace_header(&self) -> Option<Vec<u8>> {
-        Some(self.segment.dsc_for(&self.segment.client).to_json())
+        Some(dsc_for(&self.segment, &self.segment.client).to_json())
     }
 
     fn encode(self: Box<Self>) -> Result<Vec<u8>, Reason> {
@@ -110,7 +111,7 @@ impl BatchEntry for StreamedSpan {
         span.fit(client.settings.normalize_depth);
         attributes::add_description(&mut span);
         // Sentry would weight a span without a rate by the batch's header, which is another span's.
-        let rate = segment.dsc_for(client).fraction("sample_rate").filter(|&rate| rate > 0.0);
+        let rate = dsc_for(&segment, client).fraction("sample_rate").filter(|&rate| rate > 0.0);
         span.data.insert("sentry.client_sample_rate".into(), rate.unwrap_or(1.0).into());
         Ok(object_bytes(|out| span.write_streamed(out, is_root)))
     }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::child_writer::{self, ChildWriter};
+use super::dsc::dsc_for;
 use super::finished::{Children, FinishedSpan};
 use super::segment::Segment;
 use crate::client::Client;
@@ -110,7 +111,7 @@ impl Job for TransactionJob {
             .for_each(|span| client.scrubber.span(span));
         let profile = profile.attach(&mut transaction);
         let before = transaction.spans.len() + compact.spans.len();
-        let dsc = segment.dsc_for(client);
+        let dsc = dsc_for(&segment, client);
         let (payload, spans) =
             transaction.fit_and_write(client.settings.normalize_depth, &dsc, |list| {
                 let mut writer = ChildWriter::new(&client.scrubber, segment.sent_ids().0);

@@ -3,7 +3,7 @@
 use http::Request;
 use http::header::{HeaderMap, HeaderValue};
 
-use crate::context::{HeadWriter, RequestLine};
+use crate::context::http_request::{HeadWriter, RequestLine};
 use crate::layer::calls::headers::TraceHeaders;
 
 /// What the layers need from the headers of a request or a response.

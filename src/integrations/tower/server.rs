@@ -8,7 +8,7 @@ use tower_service::Service;
 
 use super::request::{self, Headers};
 use super::response::ResponseFuture;
-use crate::context::HeadWriter;
+use crate::context::http_request::HeadWriter;
 use crate::integrations::incoming::PathRoutes;
 use crate::layer::calls::headers::TraceHeaders;
 use crate::layer::calls::http_span::{HttpSpan, IncomingRequest};

@@ -1,5 +1,7 @@
 //! Carries a trace to and from other processes.
 
+use crate::client::traces;
+use crate::layer::state::sent_ids::sent_ids;
 use crate::layer::subscriber::lookup::at_each_layer;
 use crate::protocol::limits::prefix;
 use crate::protocol::propagation::MAX_BAGGAGE_BYTES;
@@ -75,8 +77,8 @@ impl TraceHeaders {
                 return None;
             }
             let span_id = span.id_for_children().or(span.ids.map(|(own, _)| own))?;
-            let (span_id, _) = span.sent_ids(span_id, None);
-            let (parent, dsc) = span.segment.as_ref()?.current().outgoing(client, span_id);
+            let (span_id, _) = sent_ids(span, span_id, None);
+            let (parent, dsc) = traces::outgoing(span.segment.as_ref()?.current(), client, span_id);
             let traceparent =
                 client.settings.propagate_traceparent.then(|| parent.to_traceparent());
             Some(Self {

@@ -9,6 +9,7 @@ use crate::client::traces::{FinishedSpan, Segment, TracePipeline, status_of};
 use crate::context::conventions;
 use crate::layer::state::layer_state::LayerState;
 use crate::layer::state::open_span::{Depth, OpenSpan, SpanData, SpanKind};
+use crate::layer::state::sent_ids::sent_ids;
 use crate::layer::state::thread_cache;
 use crate::protocol::{SpanStatus, Timestamp};
 use crate::sys::lock;
@@ -63,7 +64,7 @@ fn collect(span: &OpenSpan, segment: &Segment) {
 #[inline(always)]
 fn finished(span: &OpenSpan, end: Option<Timestamp>, status: SpanStatus) -> Option<FinishedSpan> {
     let (start, (id, parent_id)) = span.start.zip(span.ids)?;
-    let (end, (id, parent_id)) = (end.unwrap_or(start), span.sent_ids(id, parent_id));
+    let (end, (id, parent_id)) = (end.unwrap_or(start), sent_ids(span, id, parent_id));
     let OpenSpan { metadata, thread, .. } = *span;
     Some(FinishedSpan { metadata, id, parent_id, start, end, status, thread, links: Vec::new() })
 }

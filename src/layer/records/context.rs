@@ -19,7 +19,7 @@ use crate::layer::state::logged_panic::LoggedError;
 use crate::layer::state::open_span::{Depth, OpenSpan, SpanKind};
 use crate::layer::state::request_history::{ErrorKind, SentError};
 use crate::layer::state::route_ref::{RouteRef, RoutingView};
-use crate::layer::state::{callers, thread_scope};
+use crate::layer::state::{callers, sent_ids, thread_scope};
 use crate::protocol::{EventId, Level, Mechanism, TracePosition};
 use crate::router::filters::Wants;
 use crate::router::route_match::RouteMatch;
@@ -261,16 +261,17 @@ impl<'a> RecordContext<'a> {
     /// Where in a trace a record for `client` lies.
     fn position(&self, client: &Client) -> (Option<Arc<Segment>>, TracePosition) {
         let in_span = self.span.and_then(|span| {
-            Some((Some(span.segment.as_ref()?.current().clone()), span.position()?))
+            Some((Some(span.segment.as_ref()?.current().clone()), sent_ids::position(span)?))
         });
         in_span.unwrap_or_else(|| {
-            let position = match (self.span.and_then(|span| span.otel_ids()), self.request()) {
-                (Some((trace_id, span_id)), _) => {
-                    TracePosition { trace_id, span_id, parent_id: None }
-                }
-                (None, Some(request)) => request.position(client),
-                (None, None) => self.router.outside_spans().position,
-            };
+            let position =
+                match (self.span.and_then(|span| sent_ids::otel_ids(span)), self.request()) {
+                    (Some((trace_id, span_id)), _) => {
+                        TracePosition { trace_id, span_id, parent_id: None }
+                    }
+                    (None, Some(request)) => request.position(client),
+                    (None, None) => self.router.outside_spans().position,
+                };
             (None, position)
         })
     }

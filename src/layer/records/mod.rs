@@ -1,7 +1,7 @@
 //! Routes each span and event, and hands it to the pipelines that want it.
 //!
 //! Start with `context.rs`. A `RecordContext` is the span around a record together with the routing,
-//! and applies the routing rules. `events.rs` and `new_span.rs` use it for new records, `spans.rs`
+//! and applies the routing rules. `events.rs` and `new_span/` use it for new records, `spans.rs`
 //! follows a span while it is open, and `closed_span.rs` hands it over. `middleware.rs` and `sqlx.rs` know
 //! the words of those crates.
 

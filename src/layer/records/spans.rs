@@ -17,6 +17,7 @@ use crate::client::{Client, monitor};
 use crate::context::{Fields, IsolationGroup, Key, Role, Roles};
 use crate::layer::state::layer_state::LayerState;
 use crate::layer::state::open_span::{OpenSpan, SpanKind};
+use crate::layer::state::sent_ids;
 use crate::layer::state::thread_cache::{self, ThreadCache};
 use crate::protocol::{Link, Value};
 use crate::sys::lock;
@@ -115,7 +116,9 @@ pub(crate) fn on_follows_from(layer: &LayerState, id: &Id, follows: &Id) {
     else {
         return;
     };
-    let (Some(position), Some(segment)) = (earlier.position(), &earlier.segment) else { return };
+    let (Some(position), Some(segment)) = (sent_ids::position(&earlier), &earlier.segment) else {
+        return;
+    };
     let links = &mut lock(&span.data).links;
     if links.len() < MAX_LINKS {
         links.push(Link {

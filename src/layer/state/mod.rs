@@ -18,6 +18,7 @@ pub(crate) mod otel_ids;
 pub(crate) mod prefilled;
 pub(crate) mod request_history;
 pub(crate) mod route_ref;
+pub(crate) mod sent_ids;
 pub(crate) mod span_table;
 pub(crate) mod thread_cache;
 pub(crate) mod thread_scope;

@@ -15,12 +15,10 @@ use crate::client::Client;
 use crate::client::traces::{Request, Segment};
 use crate::config::{Filter, SpanMatch};
 use crate::context::{Fields, IsolationGroup};
-use crate::protocol::{CheckIn, Link, SpanId, SpanStatus, Timestamp, TraceId, TracePosition};
+use crate::protocol::{CheckIn, Link, SpanId, SpanStatus, Timestamp};
 
 use crate::sys::{host, lock};
 
-/// So many spans that OpenTelemetry does not see are looked past, for one that it does.
-const MAX_OTEL_HIDDEN: usize = 32;
 /// It is no callsite's address, and differs from the 0 of a request that has no handler.
 const NO_CALLSITE: usize = 2;
 /// A spare span keeps a buffer of fields up to this size.
@@ -269,69 +267,6 @@ impl OpenSpan {
     /// The nearest span, from this one up, that its route wants.
     pub(crate) fn visible(&self) -> Option<&Self> {
         self.ancestors().find(|span| span.kind != SpanKind::Hidden)
-    }
-
-    /// Its place in the trace as Sentry is told it. That of the timed span above, if it is not timed.
-    pub(crate) fn position(&self) -> Option<TracePosition> {
-        let (span_id, parent_id) = self.ids?;
-        let segment = self.segment.as_ref()?.current();
-        let parent_id = if span_id == segment.root_id { segment.parent_id } else { parent_id };
-        let (span_id, parent_id) = self.sent_ids(span_id, parent_id);
-        Some(TracePosition { trace_id: segment.sent_ids().0, span_id, parent_id })
-    }
-
-    /// Turns our ids for a span at or above it, and for that span's parent, into those that are sent.
-    #[inline]
-    pub(crate) fn sent_ids(
-        &self,
-        id: SpanId,
-        parent_id: Option<SpanId>,
-    ) -> (SpanId, Option<SpanId>) {
-        let Some(segment) = self.segment.as_ref().filter(|_| self.adopt_otel_trace()) else {
-            return (id, parent_id);
-        };
-        let sent = |id| {
-            let is_timed = |span: &&Self| matches!(span.kind, SpanKind::Root | SpanKind::Child);
-            let mut timed = self.ancestors().filter(is_timed);
-            let span = timed.find(|span| span.ids.is_some_and(|(own, _)| own == id))?;
-            Some(span.otel.get(span.id).map_or(id, |(_, theirs)| theirs))
-        };
-        // A caller's span is no parent in another trace.
-        let remote = parent_id.filter(|_| segment.sent_ids().0 == segment.trace_id);
-        (sent(id).unwrap_or(id), parent_id.and_then(sent).or(remote))
-    }
-
-    /// OpenTelemetry's ids for the nearest span that it knows.
-    #[inline]
-    pub(crate) fn otel_ids(&self) -> Option<(TraceId, SpanId)> {
-        let mut spans = self.ancestors().take(if cfg!(feature = "opentelemetry") {
-            MAX_OTEL_HIDDEN
-        } else {
-            0
-        });
-        spans.find_map(|span| span.otel.get(span.id))
-    }
-
-    /// Moves its request's segments into OpenTelemetry's trace, if there is one. The innermost span
-    /// decides, as middleware inside ours may have continued a caller's trace.
-    #[inline]
-    fn adopt_otel_trace(&self) -> bool {
-        if !cfg!(feature = "opentelemetry")
-            || self.segment.as_ref().is_some_and(|it| it.adopted.get().is_some())
-        {
-            return cfg!(feature = "opentelemetry");
-        }
-        let Some((trace_id, _)) = self.otel_ids() else { return false };
-        for span in self.ancestors() {
-            if let Some(segment) = span.segment.as_ref().filter(|_| span.kind == SpanKind::Root) {
-                let root_id = span.otel.get(span.id).map_or(segment.root_id, |(_, theirs)| theirs);
-                let _ = segment.adopted.set((trace_id, root_id));
-            }
-            if span.starts_request {
-                break;
-            }
-        }
-        true
     }
 
     /// The id that a span below it gives as its parent's. A root that is not timed is never sent.

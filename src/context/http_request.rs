@@ -81,7 +81,7 @@ impl HeadWriter {
             line.method.as_bytes(),
             line.scheme.as_bytes(),
             authority.unwrap_or_default(),
-            line.path.as_bytes(),
+            prefix(line.path, MAX_VALUE_BYTES).as_bytes(),
         ] {
             self.line(part);
         }

@@ -92,7 +92,8 @@ extern "C" fn handle(_: c_int, info: *const TimerInfo, context: *mut c_void) {
     let thread_id = thread_id as u32;
     if let Some(tag) = threads::tag_in(info.value, thread_id) {
         let missed = info.overrun.try_into().unwrap_or(0);
-        workspace.record(Moment { time: Timestamp::now(), thread_id, tag, missed }, context);
+        let time = Timestamp(crate::sys::clock::unix_micros_in_handler());
+        workspace.record(Moment { time, thread_id, tag, missed }, context);
     }
     // SAFETY: as above.
     unsafe { *libc::__errno_location() = errno };

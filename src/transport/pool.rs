@@ -58,8 +58,8 @@ struct Pool {
     /// A project has at most one task of each role here.
     waiting: Vec<Task>,
     running: Vec<RunningTask>,
-    /// Each idle thread is listed with the time at which it wakes by itself. The last one is given
-    /// the next task, so that the others can end.
+    /// Each idle thread is listed with the time at which it wakes by itself. If none would be in time,
+    /// the last one is woken, so that the others can end.
     idle: Vec<(Thread, Instant)>,
     is_starting: bool,
     failed_start: Option<Instant>,

@@ -6,8 +6,11 @@ use serde_json::Value;
 use test_support::FakeSentry;
 use tokio::sync::oneshot;
 use tokio::task::yield_now;
+use tower::{Layer as _, Service};
 use tracing::field::Empty;
+use tracing::level_filters::LevelFilter;
 use tracing::{Instrument, debug_span, error, info, info_span};
+use tracing_sentry_router::tower::ServerLayer;
 use tracing_sentry_router::{Category, Reason, SentryLayer};
 use tracing_subscriber::prelude::*;
 
@@ -221,4 +224,31 @@ fn a_hundred_thousand_nested_spans_do_not_overflow_the_stack() {
         let _evicts_the_cache: Vec<_> = (0..200_000).map(|_| info_span!("other")).collect();
     });
     assert_eq!(only(sentry.project("app").errors())["extra"]["order"], 7);
+}
+
+#[test]
+fn a_request_does_not_inherit_the_errors_of_the_span_whose_memory_it_takes_over() {
+    let sentry = FakeSentry::start();
+    let router = app(&sentry).build().unwrap();
+    let layer = SentryLayer::routed(&router).with_filter(LevelFilter::INFO);
+    let console = tracing_subscriber::fmt::layer().with_writer(std::io::sink);
+    let subscriber = tracing_subscriber::registry().with(layer).with(console);
+    tracing::subscriber::with_default(subscriber, || {
+        let request = info_span!("request", http.request.method = "GET", url.path = "/");
+        // To the layer it lies in the request, but it does not keep that open.
+        let job = request
+            .in_scope(|| debug_span!(parent: None, "detached").in_scope(|| info_span!("job")));
+        std::thread::spawn(with_this_subscriber(move || drop(request))).join().unwrap();
+        job.in_scope(|| error!("late"));
+        drop(job);
+
+        let failure = || http::Response::builder().status(500).body(());
+        let mut service =
+            ServerLayer::new().layer(tower::service_fn(|_| std::future::ready(failure())));
+        let request = |number| http::Request::builder().method(&*format!("M{number}")).body(());
+        let responses: Vec<_> = (0..20).map(|it| service.call(request(it).unwrap())).collect();
+        responses.into_iter().for_each(|response| _ = block_on(response));
+    });
+    flush(&router);
+    assert_eq!(sentry.project("app").errors().len(), 21);
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
 pub struct Usage {
     pub allocations: usize,
     pub peak_bytes: isize,
-    bytes: isize,
+    pub bytes: isize,
 }
 
 const NOTHING: Usage = Usage { allocations: 0, peak_bytes: 0, bytes: 0 };

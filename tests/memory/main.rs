@@ -19,7 +19,7 @@ use tracing::{error, info, info_span, warn};
 use tracing_sentry_router::tower::ServerLayer;
 use tracing_sentry_router::{Category, Reason};
 
-use crate::common::{app, crumbs, only, run, run_on, shop};
+use crate::common::{app, crumbs, only, run, run_on, shop, with_this_subscriber};
 
 #[test]
 fn a_breadcrumb_allocates_nothing_in_the_steady_state() {
@@ -114,6 +114,21 @@ fn finished_requests_leave_nothing_behind() {
         requests();
         let growth = measure(requests).peak_bytes;
         assert!(growth < 16 * 1024, "grew by {growth} bytes");
+    });
+}
+
+#[test]
+fn spans_that_another_thread_closed_do_not_pass_their_large_buffers_on() {
+    let (sentry, large) = (FakeSentry::start(), "x".repeat(8000));
+    run(app(&sentry).traces_sample_rate(0.0), || {
+        let _request = info_span!("request").entered();
+        
+        let used = measure(|| {
+            let spans = [(); 15].map(|()| info_span!("large", a = large, b = large, c = large));
+            std::thread::spawn(with_this_subscriber(|| drop(spans))).join().unwrap();
+            drop([(); 16].map(|()| info_span!("small", number = 1)));
+        });
+        assert!(used.bytes < 48_000, "{} bytes are still held", used.bytes);
     });
 }
 

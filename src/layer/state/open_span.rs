@@ -78,6 +78,8 @@ pub(crate) struct OpenSpan {
     pub(crate) matches: Box<[(Arc<Filter>, SpanMatch)]>,
     pub(crate) progress: Progress,
     pub(crate) data: Mutex<SpanData>,
+    /// Whether [`Self::let_go`] has emptied it.
+    is_spare: bool,
 }
 
 #[derive(Default)]
@@ -134,11 +136,12 @@ impl OpenSpan {
             matches: Box::default(),
             progress: Progress::default(),
             data: Mutex::default(),
+            is_spare: true,
         });
         Arc::get_mut(place.insert(blank))
     }
 
-    /// Makes a blank or spare one a hidden span below `parent`, but for its route. It is written in
+    /// Makes a blank or closed one a hidden span below `parent`, but for its route. It is written in
     /// place, which spares copying and dropping a whole span.
     #[inline(always)]
     pub(crate) fn begin(
@@ -147,6 +150,9 @@ impl OpenSpan {
         metadata: &'static Metadata<'static>,
         parent: Option<&Arc<Self>>,
     ) {
+        if !std::mem::take(&mut self.is_spare) {
+            self.let_go_late();
+        }
         (self.id, self.metadata, self.thread) = (id, metadata, host::thread_id());
         self.parent = parent.inspect(|parent| parent.adopt_child()).cloned();
         share(&mut self.request, parent.and_then(|parent| parent.request.as_ref()));
@@ -156,16 +162,16 @@ impl OpenSpan {
         (self.is_overridden, self.starts_request, self.is_middleware) = (false, false, false);
         (self.may_be_request, self.may_check_in) = (false, false);
         self.otel.forget();
-        if !self.matches.is_empty() {
-            self.forget_matches();
-        }
+
         self.progress =
             Progress { began_in_panic: std::thread::panicking(), ..Progress::default() };
     }
 
+    /// For one that something else still referred to when it closed.
     #[cold]
-    fn forget_matches(&mut self) {
-        self.matches = Box::default();
+    fn let_go_late(&mut self) {
+        self.let_go();
+        self.is_spare = false;
     }
 
     #[inline(always)]
@@ -185,8 +191,11 @@ impl OpenSpan {
     /// share.
     #[inline(always)]
     pub(crate) fn let_go(&mut self) {
-        self.own_data().fields.recycle(MAX_SPARE_BYTES);
-        self.parent = None;
+        self.own_data().recycle();
+        (self.parent, self.is_spare) = (None, true);
+        if !self.matches.is_empty() {
+            self.matches = Box::default();
+        }
     }
 
     #[inline]
@@ -378,6 +387,13 @@ impl SpanData {
     #[inline]
     pub(crate) fn recycle(&mut self) {
         self.fields.recycle(MAX_SPARE_BYTES);
+        if self.history.is_some() || self.monitor.is_some() || !self.links.is_empty() {
+            self.recycle_the_rest();
+        }
+    }
+
+    #[inline(never)]
+    fn recycle_the_rest(&mut self) {
         (self.links, self.monitor) = Default::default();
         self.history.iter_mut().for_each(|history| **history = RequestHistory::default());
     }

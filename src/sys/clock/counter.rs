@@ -1,6 +1,6 @@
 //! For a moment after a thread has read the system's clock, it counts on with the processor's cycle
-//! counter, which takes 12 ns against 29. A counter that jumps or changes its pace can so cause an
-//! error of that moment at most.
+//! counter, which takes 12 ns against 29. Whatever the counter or the clock does, such as jump or
+//! stop for a suspend, the two agree again when the counter has run for that moment.
 #![allow(unsafe_code)]
 
 use std::cell::Cell;
@@ -72,7 +72,7 @@ fn ticks() -> u64 {
     unsafe { std::arch::x86_64::_rdtsc() }
 }
 
-/// Microseconds since the Unix epoch.
+/// Microseconds since the Unix epoch. A signal handler must not call it, as it changes a thread-local.
 #[inline]
 pub(crate) fn unix_micros() -> u64 {
     let now = ticks();

@@ -7,9 +7,7 @@ mod system;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 pub(crate) use self::counter::unix_micros;
 
-/// Microseconds since the Unix epoch.
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
-#[inline]
-pub(crate) fn unix_micros() -> u64 {
-    system::unix_nanos() / 1000
-}
+pub(crate) use self::system::unix_micros;
+#[cfg(has_crash_handler)]
+pub(crate) use self::system::unix_micros as unix_micros_in_handler;

@@ -1,6 +1,12 @@
 //! The wall clock as the operating system has it.
 #![allow(unsafe_code)]
 
+/// Microseconds since the Unix epoch. It keeps no state, so a signal handler may call it.
+#[inline]
+pub(crate) fn unix_micros() -> u64 {
+    unix_nanos() / 1000
+}
+
 /// Through `SystemTime` it takes half as long again.
 #[cfg(unix)]
 #[inline]

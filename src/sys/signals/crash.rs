@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 use super::action::{Action, Handler, die_by};
 use super::{abort, trace, watcher};
-use crate::sys::clock::unix_micros;
+use crate::sys::clock::unix_micros_in_handler;
 
 const SIGNALS: [c_int; 5] =
     [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGABRT];
@@ -177,7 +177,7 @@ extern "C" fn on_own_stack(_: *mut c_void) {
         off.ss_flags = libc::SS_DISABLE;
         libc::sigaltstack(&off, &mut alternate);
         let (crash, (signal, info, context)) = &mut *SHARED.0.get();
-        (crash.signal, crash.micros) = (*signal, unix_micros());
+        (crash.signal, crash.micros) = (*signal, unix_micros_in_handler());
         crash.thread_id = CRASHED.load(SeqCst) as u32;
         crash.spans = ENTERED_SPANS.get().map(|read| read()).unwrap_or_default();
         libc::prctl(libc::PR_GET_NAME, crash.thread_name.as_mut_ptr());

@@ -123,10 +123,11 @@ fn spans_that_another_thread_closed_do_not_pass_their_large_buffers_on() {
     run(app(&sentry).traces_sample_rate(0.0), || {
         let _request = info_span!("request").entered();
         
+        let mut open = None;
         let used = measure(|| {
             let spans = [(); 15].map(|()| info_span!("large", a = large, b = large, c = large));
             std::thread::spawn(with_this_subscriber(|| drop(spans))).join().unwrap();
-            drop([(); 16].map(|()| info_span!("small", number = 1)));
+            open = Some([(); 16].map(|()| info_span!("small", number = 1)));
         });
         assert!(used.bytes < 48_000, "{} bytes are still held", used.bytes);
     });

@@ -23,9 +23,6 @@ use crate::sys::fork::PerProcess;
 use crate::sys::thread::shielded;
 
 /// A route that sends, as it was configured at one time. A reload makes new clients.
-///
-/// Each request changes its reference count, which is kept off the cache lines that all threads read.
-#[repr(align(64))]
 pub(crate) struct Client {
     pub(crate) name: String,
     pub(crate) settings: Arc<Settings>,

@@ -122,7 +122,7 @@ fn spans_that_another_thread_closed_do_not_pass_their_large_buffers_on() {
     let (sentry, large) = (FakeSentry::start(), "x".repeat(8000));
     run(app(&sentry).traces_sample_rate(0.0), || {
         let _request = info_span!("request").entered();
-        
+
         let mut open = None;
         let used = measure(|| {
             let spans = [(); 15].map(|()| info_span!("large", a = large, b = large, c = large));

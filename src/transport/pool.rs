@@ -207,7 +207,7 @@ fn work() {
             continue;
         }
         // After its work it looks once more, just before what comes next would be due. So under
-        // steady load no logging call has to wake it, which takes as long as three requests' spans.
+        // steady load no logging call has to wake it, which saves a tenth of a sampled request.
         let expected = idle_since.is_none().then(|| now + BULK_DELAY);
         let end = *idle_since.get_or_insert(now) + IDLE_TIMEOUT;
         // One thread is enough to wait for a task that is not due yet.

@@ -1,6 +1,7 @@
 //! A segment's name, which follows the fields of its root.
 //!
-//! Most segments are never asked for it. So the fields are only copied, and read when it is needed.
+//! Most segments are never asked for it. So the fields are only copied, and read when it is needed,
+//! which saves each served request their parsing.
 
 use std::sync::Mutex;
 

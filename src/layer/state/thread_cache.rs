@@ -2,7 +2,7 @@
 //! thread's: the routing, the callsites seen, the spans used last, and a buffer for fields.
 //!
 //! A callback takes the cache out of its place and puts it back. That is a few instructions, where
-//! borrowing it from a list with a destructor was a tenth of an unsampled request.
+//! borrowing it from a list with a destructor would add a tenth to an unsampled request.
 
 use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;

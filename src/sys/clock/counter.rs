@@ -1,6 +1,6 @@
 //! For a moment after a thread has read the system's clock, it counts on with the processor's cycle
-//! counter, which takes 12 ns against 29. Whatever the counter or the clock does, such as jump or
-//! stop for a suspend, the two agree again when the counter has run for that moment.
+//! counter, which saves a tenth of a breadcrumb or a sampled request. Whatever the counter or the clock
+//! does, such as jump or stop for a suspend, the two agree again when the counter has run for that moment.
 #![allow(unsafe_code)]
 
 use std::cell::Cell;

@@ -29,7 +29,7 @@ fn compare(workers: usize) {
     ];
     let results =
         take_turns(cases, |(_, subject, rate)| serve(Case { workers, ..Case::new(subject, rate) }));
- let added = |case: usize| cpu(&results[case]).minus(&cpu(&results[0]));
+    let added = |case: usize| cpu(&results[case]).minus(&cpu(&results[0]));
 
     heading(&["Trace rate", "Official", "Ours", "Less by", "Must", "Aim"]);
     for (title, official, ours, must, aim) in [

@@ -118,11 +118,13 @@ impl HttpRequest {
                 let end = value.find('?').filter(|_| name == "referer").unwrap_or(value.len());
                 (cut_copy(name, 100), shown(name, &value[..end]))
             });
-        let mut described = Map::from([
-            ("method".to_owned(), method.into()),
-            ("url".to_owned(), url.into()),
-            ("headers".to_owned(), headers.collect()),
-        ]);
+        let mut described =
+            Map::from([("url".to_owned(), url.into()), ("headers".to_owned(), headers.collect())]);
+        // A caller may send any word as its method, and Sentry takes only these.
+        let is_allowed = |byte: u8| byte.is_ascii_alphabetic() || b"-_".contains(&byte);
+        if (3..=32).contains(&method.len()) && method.bytes().all(is_allowed) {
+            described.insert("method".to_owned(), method.into());
+        }
         if !query.is_empty() {
             let pairs: Vec<_> = query.split('&').take(MAX_HEADERS).collect();
             described.insert("query_string".to_owned(), scrubber.query(&pairs.join("&")).into());

@@ -18,6 +18,16 @@ impl IsolationGroup {
     pub(crate) fn isolated(route: &str) -> Self {
         Self(stable_hash(route.as_bytes()).max(1))
     }
+
+    /// Its entry among those of the isolated groups, which is added if it has none.
+    #[cold]
+    pub(crate) fn entry_in<T: Default>(self, isolated: &mut Vec<(Self, T)>) -> &mut T {
+        let index = isolated.iter().position(|(other, _)| *other == self).unwrap_or_else(|| {
+            isolated.push((self, T::default()));
+            isolated.len() - 1
+        });
+        &mut isolated[index].1
+    }
 }
 
 /// What the routes of one group know of a request.
@@ -50,18 +60,6 @@ struct Groups {
     isolated: Vec<(IsolationGroup, GroupContext)>,
 }
 
-impl Groups {
-    #[cold]
-    fn isolated(&mut self, group: IsolationGroup) -> &mut GroupContext {
-        let index = self.isolated.iter().position(|(other, _)| *other == group);
-        let index = index.unwrap_or_else(|| {
-            self.isolated.push((group, GroupContext::default()));
-            self.isolated.len() - 1
-        });
-        &mut self.isolated[index].1
-    }
-}
-
 #[derive(Debug, Default)]
 pub(crate) struct ContextStore(Mutex<Groups>);
 
@@ -81,7 +79,7 @@ impl ContextStore {
         work(if group == IsolationGroup::SHARED {
             &mut groups.shared
         } else {
-            groups.isolated(group)
+            group.entry_in(&mut groups.isolated)
         })
     }
 

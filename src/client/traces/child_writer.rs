@@ -24,7 +24,7 @@ pub(super) fn serves(client: &Client) -> bool {
 pub(super) struct ChildWriter<'a> {
     scrubber: &'a Scrubber,
     trace_id: TraceId,
-    /// The callsite that `name` and `op` were made for. Spans often come in runs of one.
+    /// The callsite that `name` and `op` were made for. The next span often shares it.
     callsite: Option<&'static Metadata<'static>>,
     name: String,
     op: String,
@@ -80,12 +80,14 @@ impl<'a> ChildWriter<'a> {
         self.data.clear();
         let mut bytes = 2;
         fields.into_iter().all(|field| {
+            if field.role != Role::Data {
+                return false;
+            }
             let (name, mut value) = (field.name(), field.value());
             self.scrubber.entry(name, &mut value);
             // A byte of the name takes six at most when it is escaped.
             bytes += 6 * name.len() + 4 + size(&value);
-            let is_plain = field.role == Role::Data
-                && !matches!(value, Value::Array(_) | Value::Object(_))
+            let is_plain = !matches!(value, Value::Array(_) | Value::Object(_))
                 && (name.len() <= MAX_NAME && bytes <= MAX_DATA)
                 // These may give a span its status or further data, whatever role they came with.
                 && !["error.type", "http.", "rpc.", "db."].iter().any(|it| name.starts_with(it))

@@ -194,17 +194,7 @@ impl State {
         if group == IsolationGroup::SHARED {
             return &mut self.shared;
         }
-        self.isolated_course(group)
-    }
-
-    #[cold]
-    fn isolated_course(&mut self, group: IsolationGroup) -> &mut Course {
-        let index = self.isolated.iter().position(|(other, _)| *other == group);
-        let index = index.unwrap_or_else(|| {
-            self.isolated.push((group, Course::default()));
-            self.isolated.len() - 1
-        });
-        &mut self.isolated[index].1
+        group.entry_in(&mut self.isolated)
     }
 
     #[inline]

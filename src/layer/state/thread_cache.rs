@@ -88,9 +88,8 @@ fn put_back(cache: Box<ThreadCache>) {
 }
 
 #[inline(always)]
-fn change_depth(change: i8) -> u8 {
-    let change = |depth: &Cell<u8>| depth.replace(depth.get().wrapping_add_signed(change));
-    DEPTH.try_with(change).unwrap_or_default()
+fn change_depth(change: i8) {
+    let _ = DEPTH.try_with(|depth| depth.set(depth.get().wrapping_add_signed(change)));
 }
 
 /// Finds or makes the cache of `layer`, when the `last` one is not it.

@@ -127,11 +127,13 @@ impl BreadcrumbBuffer {
         }
     }
 
-    /// Leaves a small buffer to this thread's next request.
-    pub(super) fn recycle(mut self) {
-        if (1..=4 * FIRST_BYTES).contains(&self.bytes.capacity()) {
-            self.bytes.clear();
-            let _ = SPARE.try_with(|spare| spare.set(self.bytes));
+    /// Empties it, and leaves a small buffer to this thread's next request.
+    #[inline]
+    pub(super) fn recycle(&mut self) {
+        let mut bytes = std::mem::take(self).bytes;
+        if (1..=4 * FIRST_BYTES).contains(&bytes.capacity()) {
+            bytes.clear();
+            let _ = SPARE.try_with(|spare| spare.set(bytes));
         }
     }
 

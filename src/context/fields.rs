@@ -85,13 +85,6 @@ impl Fields {
         if self.size() <= max_bytes { self.clear() } else { *self = Self::default() }
     }
 
-    /// Adds all of `more`. Unlike [`Self::update`], it does not look for names that it has already.
-    #[inline]
-    pub(crate) fn extend(&mut self, more: &Self) {
-        self.bytes.extend_from_slice(&more.bytes);
-        self.roles = self.roles.union(more.roles);
-    }
-
     pub(crate) fn iter(&self) -> Entries<'_> {
         Entries(&self.bytes)
     }
@@ -135,7 +128,7 @@ impl Fields {
         self.push_raw(key, kind::BOOL, &[value.into()]);
     }
 
-    #[inline]
+    #[inline(never)]
     pub(crate) fn push_integer(&mut self, key: &Key<'_>, value: i64) {
         self.push_raw(key, kind::INTEGER, &value.to_le_bytes());
     }
@@ -150,7 +143,7 @@ impl Fields {
         if text.len() <= MAX_VALUE {
             self.push_raw(key, kind::TEXT, text.as_bytes());
         } else {
-            self.push_joined(key, &[text]);
+            self.push_cut(key, &[text]);
         }
     }
 
@@ -168,6 +161,17 @@ impl Fields {
 
     /// Adds a text that comes in pieces.
     pub(crate) fn push_joined(&mut self, key: &Key<'_>, pieces: &[&str]) {
+        let (entry, length) = (self.bytes.len(), pieces.iter().map(|it| it.len()).sum());
+        if length > MAX_VALUE {
+            return self.push_cut(key, pieces);
+        }
+        self.push_text(key, "");
+        pieces.iter().for_each(|piece| self.bytes.extend_from_slice(piece.as_bytes()));
+        set_header(&mut self.bytes[entry..], kind::TEXT, length);
+    }
+
+    #[cold]
+    fn push_cut(&mut self, key: &Key<'_>, pieces: &[&str]) {
         self.push_written(key, |out| {
             _ = pieces.iter().try_for_each(|it| fmt::Write::write_str(out, it))
         });
@@ -196,6 +200,17 @@ impl Fields {
         kept
     }
 
+    #[inline]
+    pub(crate) fn remove(&mut self, role: Role) {
+        #[cold]
+        fn remove(fields: &mut Fields, role: Role) {
+            *fields = fields.filtered(|field| field.role != role);
+        }
+        if self.roles.has(role) {
+            remove(self, role);
+        }
+    }
+
     /// Takes on `newer`'s fields in place of those of the same name, so that a span which records
     /// again and again does not grow.
     pub(crate) fn update(&mut self, newer: &Self) {
@@ -203,7 +218,8 @@ impl Fields {
         if self.iter().any(|field| is_replaced(&field)) {
             *self = self.filtered(|field| !is_replaced(field));
         }
-        self.extend(newer);
+        self.bytes.extend_from_slice(&newer.bytes);
+        self.roles = self.roles.union(newer.roles);
     }
 }
 

@@ -6,7 +6,7 @@ use super::breadcrumbs::{BreadcrumbBuffer, PackedBreadcrumb};
 use super::http_request::HttpRequest;
 use super::scope::Scope;
 use crate::protocol::{Attachment, EventId};
-use crate::sys::{lock, stable_hash};
+use crate::sys::{Guard, lock, stable_hash};
 
 /// The routes that share context: all of them, or one that is `isolated`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -49,6 +49,25 @@ pub(crate) struct GroupContext {
 }
 
 impl GroupContext {
+    /// Whether it has anything but breadcrumbs and the request's head.
+    #[inline]
+    fn has_more_than_most(&self) -> bool {
+        let Self {
+            breadcrumbs: _,
+            request: _,
+            scope,
+            attributes,
+            attachments,
+            last_event,
+            errors,
+            pending_panics,
+        } = self;
+        scope.is_some()
+            | attributes.is_some()
+            | !attachments.is_empty()
+            | last_event.is_some()
+            | (errors | pending_panics != 0)
+    }
     pub(crate) fn note_error(&mut self, id: EventId) {
         (self.last_event, self.errors) = (Some(id), self.errors.wrapping_add(1));
     }
@@ -64,8 +83,9 @@ struct Groups {
 pub(crate) struct ContextStore(Mutex<Groups>);
 
 impl ContextStore {
-    pub(crate) fn fork(&self) -> Self {
-        Self(Mutex::new(lock(&self.0).clone()))
+    pub(crate) fn copy_from(&self, other: &Self) {
+        let groups = lock(&other.0).clone();
+        *lock(&self.0) = groups;
     }
 
     /// `work` runs under the lock, so it must not call user code.
@@ -136,8 +156,19 @@ impl ContextStore {
     }
 
     /// Frees everything now, as queued items and thread caches may keep the request itself alive.
+    #[inline]
     pub(crate) fn clear(&self) {
-        let groups = std::mem::take(&mut *lock(&self.0));
+        let mut groups = lock(&self.0);
         groups.shared.breadcrumbs.recycle();
+        groups.shared.request = None;
+        if !groups.isolated.is_empty() || groups.shared.has_more_than_most() {
+            clear_the_rest(groups);
+        }
     }
+}
+
+#[inline(never)]
+fn clear_the_rest(mut groups: Guard<'_, Groups>) {
+    let _freed_outside_the_lock = std::mem::take(&mut *groups);
+    drop(groups);
 }

@@ -82,7 +82,7 @@ where
     actix_web::dev::forward_ready!(inner);
 
     fn call(&self, request: ServiceRequest) -> Self::Future {
-        let span = HttpSpan::serve(IncomingRequest {
+        let span = HttpSpan::serve(&IncomingRequest {
             method: request.method().as_str(),
             path: request.path(),
             pattern: request.match_pattern().as_deref(),
@@ -124,12 +124,12 @@ impl<F: Future<Output = Result<ServiceResponse<B>, Error>>, B> Future for Respon
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        HttpSpan::poll(this.span, || this.inner.poll(context)).map(|(result, span)| {
+        HttpSpan::poll(this.span, || this.inner.poll(context)).map(|result| {
             let (status, error) = match &result {
                 Ok(response) => (response.status(), response.response().error()),
                 Err(error) => (error.as_response_error().status_code(), Some(error)),
             };
-            if let Some(span) = span {
+            if let Some(span) = this.span.take() {
                 span.end_with(status.as_u16(), error.map(|error| error as _));
             }
             result

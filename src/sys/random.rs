@@ -13,7 +13,7 @@ thread_local! {
     static GENERATOR: RefCell<Option<(u32, SmallRng)>> = const { RefCell::new(None) };
 }
 
-#[inline]
+#[inline(never)]
 pub(crate) fn u64() -> u64 {
     let next = |generator: &RefCell<Option<(u32, SmallRng)>>| match &mut *generator
         .try_borrow_mut()

@@ -9,9 +9,10 @@ use tracing_core::callsite::DefaultCallsite;
 use super::finished::FinishedSpan;
 use super::pipeline::TracePipeline;
 use super::request::Request;
-use super::segment::{Parent, Segment, SegmentStart};
+use super::segment::Segment;
+use super::start::{Parent, SegmentStart};
 use crate::client::profiles::{FinishedLaunch, SegmentProfile};
-use crate::context::{ContextStore, Fields, Key, Role};
+use crate::context::{Fields, Key, Role};
 use crate::protocol::SpanStatus;
 
 const NAME: &str = "app.launch";
@@ -32,23 +33,20 @@ pub(crate) fn send(launch: FinishedLaunch) {
     let (mut fields, mut head) = (Fields::default(), None::<Arc<Segment>>);
     fields.push_text(&Key::new(Role::Op, "sentry.op"), NAME);
     for (client, recording) in profiles {
-        let mut segment = Segment::start(
-            &client,
-            SegmentStart {
-                metadata: &METADATA,
-                fields: &fields,
-                parent: head
-                    .as_ref()
-                    .map_or(Parent::None, |head| Parent::Local(head, Some(head.root_id))),
-                request: Request::new(ContextStore::default()),
-                starts_request: true,
-                may_be_kept: false,
-                replaces: None,
-                is_timed: true,
-                forced: Some(true),
-                profiler: None,
-            },
-        );
+        let mut segment = Segment::new(&client, Request::new(false), &METADATA);
+        let root = SegmentStart {
+            fields: &fields,
+            parent: head
+                .as_ref()
+                .map_or(Parent::None, |head| Parent::Local(head, Some(head.root_id))),
+            starts_request: true,
+            may_be_kept: false,
+            replaces: None,
+            is_timed: true,
+            forced: Some(true),
+            profiler: None,
+        };
+        root.apply_to(&mut segment);
         segment.profile = SegmentProfile::complete(recording);
         let segment = Arc::new(segment);
         if segment.is_recording() {

@@ -20,14 +20,8 @@ impl TraceParent {
     }
 
     /// `None` for headers that are malformed, oversized or another organisation's.
-    #[inline]
     pub(crate) fn remote(client: &Client, fields: &Fields) -> Option<Self> {
-        let header = fields.get(Role::Trace).filter(|header| !header.is_empty())?;
-        Self::read(client, header.text()?, fields)
-    }
-
-    #[inline(never)]
-    fn read(client: &Client, header: &str, fields: &Fields) -> Option<Self> {
+        let header = fields.text(Role::Trace).filter(|header| !header.is_empty())?;
         let settings = &client.settings;
         let parent = RemoteParent::from_sentry_trace(header).or_else(|| {
             RemoteParent::from_traceparent(header).filter(|_| settings.propagate_traceparent)

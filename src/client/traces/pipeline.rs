@@ -16,7 +16,7 @@ use crate::transport::Job;
 pub(crate) struct TracePipeline<'a>(pub(crate) &'a Arc<Segment>);
 
 impl TracePipeline<'_> {
-    #[inline]
+    #[inline(never)]
     pub(crate) fn finish_child(
         &self,
         span: FinishedSpan,

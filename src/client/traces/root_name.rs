@@ -3,7 +3,7 @@
 //! Most segments are never asked for it. So the fields are only copied, and read when it is needed,
 //! which saves each served request their parsing.
 
-use std::sync::Mutex;
+use std::sync::{Mutex, PoisonError};
 
 use tracing::Metadata;
 
@@ -16,6 +16,13 @@ use crate::sys::lock;
 const MAX_COPIED_BYTES: usize = 1024;
 
 pub(super) struct RootName(Mutex<State>);
+
+impl Default for RootName {
+    #[inline]
+    fn default() -> Self {
+        Self(Mutex::new(State::Unread(Fields::default())))
+    }
+}
 
 enum State {
     Unread(Fields),
@@ -40,9 +47,10 @@ impl State {
 }
 
 impl RootName {
+    /// Like [`Self::set`], for one that is not shared yet.
     #[inline]
-    pub(super) fn new(root: &'static Metadata<'static>, fields: &Fields) -> Self {
-        Self(Mutex::new(State::of(root, fields)))
+    pub(super) fn start(&mut self, root: &'static Metadata<'static>, fields: &Fields) {
+        *self.0.get_mut().unwrap_or_else(PoisonError::into_inner) = State::of(root, fields);
     }
 
     pub(super) fn set(&self, root: &'static Metadata<'static>, fields: &Fields) {

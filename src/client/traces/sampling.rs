@@ -114,34 +114,41 @@ pub(crate) fn derived_sample_rand(trace_id: TraceId, parent: Decision) -> f64 {
     (steps.start + (hash >> 8) % (steps.end - steps.start)) as f64 / STEPS as f64
 }
 
+#[inline(always)]
 pub(crate) fn sample(client: &Client, input: &SamplingInput<'_>) -> Sampling {
     let by_rate =
         |rate| Sampling::of(Decision::by_rate(rate, input.sample_rand), Reason::SampleRate);
-    let mut sampling =
-        match (input.forced, &client.hooks.traces_sampler, client.traces_sample_rate()) {
-            (Some(sampled), ..) => by_rate(sampled.into()),
-            (_, Some(sampler), _) => {
-                let context = sampling_context(input.metadata, input.fields, input.parent);
-                let rate = client.ask_sampler("traces_sampler", || sampler(&context));
-                rate.map_or_else(
-                    |reason| Sampling::of(Decision::by_rate(0.0, 0.0), reason),
-                    by_rate,
-                )
-            }
-            (.., None) => return Sampling::untraced(input.parent),
-            (.., Some(rate)) if input.is_crossing && client.has_own_traces_sample_rate => {
-                by_rate(rate)
-            }
-            _ if input.parent.sampled.is_some() => Sampling::of(input.parent, Reason::SampleRate),
-            (.., Some(rate)) => by_rate(rate),
-        };
-    if sampling.outcome != SpanOutcome::Sent {
-        return sampling;
+    match (input.forced, &client.hooks.traces_sampler, client.traces_sample_rate()) {
+        (Some(sampled), ..) => by_rate(sampled.into()),
+        (_, Some(sampler), _) => {
+            ask_sampler(client, &**sampler, input.metadata, input.fields, input.parent)
+                .map_or_else(|reason| Sampling::of(Decision::by_rate(0.0, 0.0), reason), by_rate)
+        }
+        (.., None) => Sampling::untraced(input.parent),
+        (.., Some(rate)) if input.is_crossing && client.has_own_traces_sample_rate => by_rate(rate),
+        _ if input.parent.sampled.is_some() => Sampling::of(input.parent, Reason::SampleRate),
+        (.., Some(rate)) => by_rate(rate),
     }
+}
+
+#[inline(never)]
+fn ask_sampler(
+    client: &Client,
+    sampler: &dyn Fn(&SamplingContext) -> f64,
+    metadata: &'static tracing::Metadata<'static>,
+    fields: &Fields,
+    parent: Decision,
+) -> Result<f64, Reason> {
+    let context = sampling_context(metadata, fields, parent);
+    client.ask_sampler("traces_sampler", || sampler(&context))
+}
+
+/// Applies backpressure and rate limits to a segment that was sampled.
+pub(crate) fn limit(client: &Client, sampling: &mut Sampling, is_forced: bool, sample_rand: f64) {
     let factor = client.destination.backpressure_factor();
-    if let Some(rate) = sampling.inherited.rate.filter(|_| factor > 0 && input.forced.is_none()) {
-        let lowered = Decision::by_rate(rate / 2f64.powi(factor as i32), input.sample_rand);
-        sampling = Sampling {
+    if let Some(rate) = sampling.inherited.rate.filter(|_| factor > 0 && !is_forced) {
+        let lowered = Decision::by_rate(rate / 2f64.powi(factor as i32), sample_rand);
+        *sampling = Sampling {
             inherited: sampling.inherited,
             ..Sampling::of(lowered, Reason::Backpressure)
         };
@@ -153,5 +160,4 @@ pub(crate) fn sample(client: &Client, input: &SamplingInput<'_>) -> Sampling {
     {
         sampling.outcome = SpanOutcome::Dropped(Reason::RateLimitBackoff);
     }
-    sampling
 }

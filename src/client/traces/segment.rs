@@ -6,15 +6,15 @@ use std::time::Instant;
 
 use tracing::Metadata;
 
-use super::finished::{Children, FinishedSpan, name_of};
+use super::finished::{Children, FinishedSpan};
 use super::keep::{self, Keep, KeepDecision, KeepReason};
 use super::keep_link::{KeepLink, has_failed};
-use super::parent::TraceParent;
+
 use super::request::Request;
 use super::root_name::RootName;
-use super::sampling::{self, Decision, Sampling, SamplingInput, SpanOutcome};
+use super::sampling::{Decision, Sampling, SpanOutcome};
 use crate::client::Client;
-use crate::client::profiles::{Profiler, SegmentProfile};
+use crate::client::profiles::SegmentProfile;
 use crate::context::Fields;
 
 use crate::protocol::{Category, Dsc, NameSource, Reason, SpanId, SpanStatus, Timestamp, TraceId};
@@ -22,31 +22,6 @@ use crate::sys::lock;
 
 /// Unsent spans are added to the project's count in steps of this many, as threads share it.
 const COUNT_STEP: u64 = 256;
-/// What a segment continues.
-pub(crate) enum Parent<'a> {
-    None,
-    /// A segment in this process, and the span in it to attach to.
-    Local(&'a Arc<Segment>, Option<SpanId>),
-    /// The `sentry.trace` and `sentry.baggage` fields.
-    Remote,
-}
-
-/// The root span of a new segment.
-pub(crate) struct SegmentStart<'a> {
-    pub(crate) metadata: &'static Metadata<'static>,
-    pub(crate) fields: &'a Fields,
-    pub(crate) parent: Parent<'a>,
-    pub(crate) request: Arc<Request>,
-    pub(crate) starts_request: bool,
-    /// Whether any route keeps failed or slow traces.
-    pub(crate) may_be_kept: bool,
-    /// The segment that other middleware began for the same request.
-    pub(crate) replaces: Option<&'a Segment>,
-    /// An untimed root only gives the errors in it a trace.
-    pub(crate) is_timed: bool,
-    pub(crate) forced: Option<bool>,
-    pub(crate) profiler: Option<&'a Profiler>,
-}
 
 pub(crate) struct Segment {
     pub(crate) client: Arc<Client>,
@@ -67,147 +42,53 @@ pub(crate) struct Segment {
     /// Frozen when it arrives or first leaves.
     pub(crate) dsc: OnceLock<Dsc>,
     /// When the root began, on the wall clock and on the monotonic one.
-    clock: Option<(Timestamp, Instant)>,
+    pub(super) clock: Option<(Timestamp, Instant)>,
     /// Set when `ServerLayer` describes the same request. It holds that layer's segment, if any.
     pub(crate) replacement: OnceLock<Option<Arc<Segment>>>,
     /// What middleware reported, perhaps after the root had ended.
     pub(crate) failure: OnceLock<SpanStatus>,
-    keep: Option<KeepLink>,
+    pub(super) keep: Option<KeepLink>,
     unsent_spans: AtomicU64,
-    name: RootName,
+    pub(super) name: RootName,
     pub(crate) children: Mutex<Children>,
 }
 
 impl Segment {
-    /// Runs the sampler, so it must be called under no lock.
+    /// One that begins its request's trace and samples nothing, until a `SegmentStart` is applied. It
+    /// is made of constants, so that the rest can be written where it will stay.
     #[inline(always)]
-    pub(crate) fn start(client: &Arc<Client>, start: SegmentStart<'_>) -> Self {
-        let SegmentStart {
-            metadata,
-            fields,
-            parent,
-            request,
-            starts_request,
-            may_be_kept,
-            replaces,
-            is_timed,
-            forced,
-            profiler,
-        } = start;
-        let is_apart = matches!(parent, Parent::None) && !starts_request && !request.shares_trace();
-        let first = |fields: Option<&Fields>| {
-            let remote = fields.and_then(|fields| TraceParent::remote(client, fields));
-            let apart = || (TraceId::random(), sampling::new_sample_rand());
-            remote.unwrap_or_else(|| {
-                TraceParent::new(if is_apart { apart() } else { request.own_trace })
-            })
-        };
-        let (trace, head, is_crossing) = match parent {
-            Parent::None => (first(request.incoming.get()), None, false),
-            Parent::Remote => (first(Some(fields)), None, false),
-            Parent::Local(above, parent_id) => {
-                let trace = TraceParent {
-                    parent_id,
-                    decision: above.sampling.inherited,
-                    ..TraceParent::new((above.trace_id, above.sample_rand))
-                };
-                (
-                    trace,
-                    above.head_for(client),
-                    !above.client.destination.is_same(&client.destination),
-                )
-            }
-        };
-        let TraceParent { trace_id, parent_id, sample_rand, decision, dsc } = trace;
-        let ignored = &client.settings.ignore_transactions;
-        let sampling = if !is_timed {
-            Sampling::untraced(
-                forced.map_or(decision, |forced| Decision::by_rate(forced.into(), sample_rand)),
-            )
-        } else if !ignored.is_empty() && is_ignored(client, metadata, fields) {
-            Sampling::of(Decision::by_rate(0.0, sample_rand), Reason::Ignored)
-        } else {
-            sampling::sample(
-                client,
-                &SamplingInput {
-                    metadata,
-                    fields,
-                    forced,
-                    parent: decision,
-                    is_crossing,
-                    sample_rand,
-                },
-            )
-        };
-
-        let is_sampled = sampling.outcome == SpanOutcome::Sent;
-        let is_candidate =
-            may_be_kept && client.keeps_traces() && forced != Some(false) && sampling.may_be_kept();
-        let clock = (is_sampled || is_candidate).then(|| (Timestamp::now(), Instant::now()));
-        let started = clock.map(|(started, _)| started);
-        let keep = may_be_kept.then(|| {
-            let above = match parent {
-                Parent::Local(above, _) if Arc::ptr_eq(&above.request, &request) => Some(&**above),
-                _ => None,
-            };
-            let request = Some(&*request).filter(|_| !is_apart);
-            Self::link_to_keep(client, above, request, (is_timed, is_candidate), started)
-        });
-        let profile = profiler.zip(started.filter(|_| is_sampled)).map(|(profiler, started)| {
-            profiler
-                .begin(client, started, || sampling::sampling_context(metadata, fields, decision))
-        });
-
+    pub(crate) fn new(
+        client: &Arc<Client>,
+        request: Arc<Request>,
+        metadata: &'static Metadata<'static>,
+    ) -> Self {
+        let (root_id, (trace_id, sample_rand)) = (SpanId::random(), request.own_trace);
         Self {
             client: client.clone(),
             request,
             trace_id,
-            // Spans that are open in the replaced segment name its root as their parent.
-            root_id: replaces.map_or_else(SpanId::random, |replaced| replaced.root_id),
-            parent_id,
-            is_timed,
+            root_id,
+            parent_id: None,
+            adopted: OnceLock::new(),
+            is_timed: false,
+            profile: SegmentProfile::default(),
             metadata,
             sample_rand,
-            sampling,
-            head,
-            dsc: dsc.map_or_else(OnceLock::new, OnceLock::from),
-            clock,
-            profile: profile.unwrap_or_default(),
-            adopted: OnceLock::new(),
+            sampling: Sampling::untraced(Decision::default()),
+            head: None,
+            dsc: OnceLock::new(),
+            clock: None,
             replacement: OnceLock::new(),
             failure: OnceLock::new(),
-            keep,
+            keep: None,
             unsent_spans: AtomicU64::new(0),
-            name: RootName::new(metadata, fields),
+            name: RootName::default(),
             children: Mutex::default(),
         }
     }
 
-    /// A new segment shares the decision of the one `above` it in its request, else that of the
-    /// `request` whose trace it is in. It is out of line, as most routers keep no traces.
-    #[inline(never)]
-    fn link_to_keep(
-        client: &Client,
-        above: Option<&Self>,
-        request: Option<&Request>,
-        (is_timed, is_candidate): (bool, bool),
-        started: Option<Timestamp>,
-    ) -> KeepLink {
-        let above = above.and_then(|above| Some((above, above.keep.as_ref()?)));
-        let shared = above.map(|(_, link)| &link.keep).or_else(|| request.map(Request::keep));
-        let keep = shared.cloned().unwrap_or_default();
-        let is_top = above.is_none_or(|(above, link)| {
-            above.client.group != client.group || link.is_top && !above.is_timed
-        });
-        let top_since = (is_top && is_timed).then(|| started.unwrap_or_else(Timestamp::now));
-        top_since.inspect(|&since| keep.open_root(client.group, since));
-        let (is_own, kept) = (request.is_none(), OnceLock::new());
-        KeepLink { keep, is_own, is_top, top_since, is_candidate, kept }
-    }
-
     /// The segment whose sampling context a segment of `client` below this one shares.
-    #[inline(never)]
-    fn head_for(self: &Arc<Self>, client: &Client) -> Option<Arc<Self>> {
+    pub(super) fn head_for(self: &Arc<Self>, client: &Client) -> Option<Arc<Self>> {
         // One that sampled nothing and received nothing has no context worth sharing.
         let has_context = !self.is_untraced() || self.head.is_some() || self.dsc.get().is_some();
         (has_context && self.client.group == client.group)
@@ -262,6 +143,12 @@ impl Segment {
             // So that the error itself says that its trace is sent.
             self.decide();
         }
+    }
+
+    /// Whether the way in which its root ends may decide that a trace is kept.
+    #[inline]
+    pub(crate) fn informs_keeping(&self) -> bool {
+        self.keep.is_some()
     }
 
     /// Notes how its root ended. `end` is that moment, if it has been read already.
@@ -417,7 +304,7 @@ impl Segment {
     }
 
     /// Counts the root of a segment that was not recording.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn skip_root(&self) {
         if !self.is_untraced() && self.replacement.get().is_none() {
             self.count_unsampled(self.unsent_spans.load(Ordering::Relaxed) % COUNT_STEP + 1);
@@ -425,7 +312,7 @@ impl Segment {
     }
 
     /// Counts it as dropped, with so many spans.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn count_unsampled(&self, spans: u64) {
         self.count_dropped(self.unsampled_reason(), Category::Span, spans);
         if !self.client.streams() {
@@ -453,10 +340,4 @@ impl Segment {
 #[cold]
 fn by_monotonic_clock((started, instant): &(Timestamp, Instant)) -> Timestamp {
     started.plus(instant.elapsed())
-}
-
-#[cold]
-fn is_ignored(client: &Client, root: &'static Metadata<'static>, fields: &Fields) -> bool {
-    client.is_tracing()
-        && client.settings.ignore_transactions.matches(&name_of(root, fields.iter()).0)
 }

@@ -15,24 +15,26 @@ use crate::layer::calls::http_span::HttpSpan;
 use crate::protocol::{ResponseStatus, SpanStatus};
 use crate::sys::diagnostics::WarnOnce;
 
+#[inline]
 pub(super) fn status_in(headers: &Headers<'_>) -> Option<ResponseStatus> {
     let code = headers.grpc_status?.to_str().ok()?.trim().parse().ok()?;
     Some(ResponseStatus::Grpc(code))
 }
 
 /// Keeps `span` open until the body has told its status.
-#[cfg_attr(not(any(feature = "axum", feature = "tonic")), expect(unused_mut))]
-pub(super) fn end_with_body<B>(mut body: B, span: HttpSpan) -> B {
+#[cfg_attr(not(any(feature = "axum", feature = "tonic")), expect(unused_variables))]
+#[inline(never)]
+pub(super) fn end_with_body<B>(body: &mut B, span: HttpSpan) {
     static UNKNOWN_BODY: WarnOnce = WarnOnce::new();
     #[cfg(feature = "tonic")]
-    if let Some(known) = downcast::<B, tonic::body::Body>(&mut body) {
+    if let Some(known) = downcast::<B, tonic::body::Body>(body) {
         *known = tonic::body::Body::new(WatchedBody::new(std::mem::take(known), span));
-        return body;
+        return;
     }
     #[cfg(feature = "axum")]
-    if let Some(known) = downcast::<B, axum::body::Body>(&mut body) {
+    if let Some(known) = downcast::<B, axum::body::Body>(body) {
         *known = axum::body::Body::new(WatchedBody::new(std::mem::take(known), span));
-        return body;
+        return;
     }
     drop(span);
     UNKNOWN_BODY.warn(format_args!(
@@ -41,7 +43,6 @@ pub(super) fn end_with_body<B>(mut body: B, span: HttpSpan) -> B {
          service under the layer return a `tonic::body::Body`",
         std::any::type_name::<B>()
     ));
-    body
 }
 
 /// Like `Any::downcast_mut`, for a `B` that need not be `'static`. `T` must have no lifetimes.

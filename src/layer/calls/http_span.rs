@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use tracing::field::Value as FieldValue;
+use tracing::level_filters::LevelFilter;
 use tracing::span::Id;
 use tracing::{Dispatch, Event, Level, Metadata, Span};
 use tracing_core::callsite::DefaultCallsite;
@@ -54,12 +55,6 @@ callsite!(SERVED_BY_ROUTE, SERVED_REQUEST, ERROR, SPAN, FIELDS);
 callsite!(OUTGOING, OUTGOING_REQUEST, INFO, SPAN, FIELDS);
 callsite!(FAILURE, "failure", ERROR, EVENT, &["message", "error", HTTP_STATUS, GRPC_STATUS]);
 
-static TRACE: Key<'_> = Key::new(Role::Trace, "sentry.trace");
-static BAGGAGE: Key<'_> = Key::new(Role::Baggage, "sentry.baggage");
-static NAME: Key<'_> = Key::new(Role::Name, "sentry.name");
-static SOURCE: Key<'_> = Key::new(Role::NameSource, "sentry.source");
-static OP: Key<'_> = Key::new(Role::Op, "sentry.op");
-static METHOD: Key<'_> = Key::new(Role::Data, "http.request.method");
 static STATUS: Key<'_> = Key::new(Role::Status, "sentry.status");
 static HTTP_CODE: Key<'_> = Key::new(Role::Data, HTTP_STATUS);
 static GRPC_CODE: Key<'_> = Key::new(Role::Data, GRPC_STATUS);
@@ -99,57 +94,43 @@ struct Outgoing {
 }
 
 impl HttpSpan {
-    pub(crate) fn serve(request: IncomingRequest<'_>) -> Self {
-        let IncomingRequest { method, path, pattern, route, trace, head } = request;
-        let source = if pattern.is_some() { "route" } else { "url" };
-        let callsite = if route.is_some() { &SERVED_BY_ROUTE } else { &SERVED };
-        Self::open(callsite, None, |values| {
-            let fields = &mut values.fields;
-            // Even an empty one begins a request of its own.
-            fields.push_text(&TRACE, trace.map_or("", TraceHeaders::sentry_trace));
-            name_request(fields, method, pattern.unwrap_or(path), source, "http.server");
-            trace.inspect(|trace| fields.push_text(&BAGGAGE, trace.baggage()));
-            (values.route, values.request) = (route.map(str::to_owned), Some(head));
-        })
+    #[inline(always)]
+    pub(crate) fn serve(request: &IncomingRequest<'_>) -> Self {
+        let IncomingRequest { method, path, pattern, route, trace, ref head } = *request;
+        let values = Prefilled {
+            method,
+            path: pattern.unwrap_or(path),
+            name_source: if pattern.is_some() { "route" } else { "url" },
+            op: "http.server",
+            trace: Some(trace.map_or("", TraceHeaders::sentry_trace)),
+            baggage: trace.map(TraceHeaders::baggage),
+            route,
+            request: Some(head),
+            ..Prefilled::default()
+        };
+        Self::new(open(if route.is_some() { &SERVED_BY_ROUTE } else { &SERVED }, &values), None)
     }
 
     /// `caller` is where the client was set up, which tells whether it is an isolated crate's.
     pub(crate) fn call(method: &str, url: String, caller: &'static Location<'static>) -> Self {
-        let outgoing = Outgoing { method: method.to_owned(), url: url.clone(), caller };
-        Self::open(&OUTGOING, Some(Box::new(outgoing)), |values| {
-            name_request(&mut values.fields, method, &url, "url", "http.client");
-            values.caller = Some(caller);
-        })
+        let values = Prefilled {
+            method,
+            path: &url,
+            name_source: "url",
+            op: "http.client",
+            caller: Some(caller),
+            ..Prefilled::default()
+        };
+        let span = open(&OUTGOING, &values);
+        Self::new(span, Some(Box::new(Outgoing { method: method.to_owned(), url, caller })))
     }
 
-    fn open(
-        callsite: &'static DefaultCallsite,
-        outgoing: Option<Box<Outgoing>>,
-        fill: impl FnOnce(&mut Prefilled),
-    ) -> Self {
-        let (dispatch, mut has_layer) = (tracing::dispatcher::get_default(Dispatch::clone), false);
-        for_each_layer(&dispatch, |_| has_layer = true);
-        let mut span = Span::none();
-        if has_layer
-            && !is_muted()
-            && tracing::level_filters::LevelFilter::current() >= Level::ERROR
-        {
-            callsite.interest();
-            let metadata = callsite.metadata();
-            let empty = metadata.fields().value_set(&[]);
-            let open = || Span::new_with(metadata, &empty, &dispatch);
-            span = Prefilled::offer(fill, |values| {
-                // Other layers' own filters get their say, unless one of them hides it from ours.
-                dispatch.enabled(metadata);
-                let first = open();
-                if values.is_read.get() { first } else { open() }
-            });
-        }
-        let interruption = SpanStatus::Cancelled;
+    #[inline(always)]
+    fn new(span: Span, outgoing: Option<Box<Outgoing>>) -> Self {
         Self {
             span,
             outgoing,
-            interruption,
+            interruption: SpanStatus::Cancelled,
             http_status: None,
             grpc_status: None,
             awaits_grpc_status: false,
@@ -164,21 +145,25 @@ impl HttpSpan {
         self.outgoing.is_some()
     }
 
-    /// Polls for the response inside the span in `slot`, and hands that span over with it.
-    #[inline]
-    pub(crate) fn poll<T>(
-        slot: &mut Option<Self>,
-        poll: impl FnOnce() -> Poll<T>,
-    ) -> Poll<(T, Option<Self>)> {
-        // It is held on the stack meanwhile, so that a panic ends it at once.
-        let Some(mut span) = slot.take() else { return poll().map(|result| (result, None)) };
-        span.interruption = SpanStatus::InternalError;
-        if let Poll::Ready(result) = span.span.in_scope(poll) {
-            return Poll::Ready((result, Some(span)));
+    /// Polls for the response inside the span in `slot`. The caller ends that once there is a result.
+    #[inline(always)]
+    pub(crate) fn poll<T>(slot: &mut Option<Self>, poll: impl FnOnce() -> Poll<T>) -> Poll<T> {
+        /// A panic ends the span at once, and not when the future is dropped.
+        struct EndOnPanic<'a>(&'a mut Option<HttpSpan>);
+        impl Drop for EndOnPanic<'_> {
+            fn drop(&mut self) {
+                *self.0 = None;
+            }
         }
-        span.interruption = SpanStatus::Cancelled;
-        *slot = Some(span);
-        Poll::Pending
+        let guard = EndOnPanic(slot);
+        let Some(span) = guard.0 else { return poll() };
+        span.interruption = SpanStatus::InternalError;
+        let polled = span.span.in_scope(poll);
+        if polled.is_pending() {
+            span.interruption = SpanStatus::Cancelled;
+        }
+        std::mem::forget(guard);
+        polled
     }
 
     /// Ends it now. `error` is what the framework made the response from.
@@ -201,6 +186,7 @@ impl HttpSpan {
         self.grpc_status.or(http.map(ResponseStatus::Http))
     }
 
+    #[inline(always)]
     fn end_in(
         &self,
         layer: &LayerState,
@@ -219,9 +205,7 @@ impl HttpSpan {
     }
 
     fn record_status(&self, fields: &mut Fields, status: SpanStatus) {
-        if fields.roles().has(Role::Status) {
-            *fields = fields.filtered(|field| field.role != Role::Status);
-        }
+        fields.remove(Role::Status);
         fields.push_text(&STATUS, status.name());
         if let Some(code) = self.http_status {
             fields.push_integer(&HTTP_CODE, code.into());
@@ -288,11 +272,22 @@ impl Drop for HttpSpan {
     }
 }
 
-fn name_request(fields: &mut Fields, method: &str, path: &str, source: &str, op: &str) {
-    fields.push_joined(&NAME, &[method, " ", path]);
-    for (key, text) in [(&SOURCE, source), (&OP, op), (&METHOD, method)] {
-        fields.push_text(key, text);
+/// Makes a span with these values, if the subscriber has a layer of ours.
+fn open(callsite: &'static DefaultCallsite, values: &Prefilled<'_>) -> Span {
+    let (dispatch, mut has_layer) = (tracing::dispatcher::get_default(Dispatch::clone), false);
+    for_each_layer(&dispatch, |_| has_layer = true);
+    if !has_layer || is_muted() || LevelFilter::current() < Level::ERROR {
+        return Span::none();
     }
+    callsite.interest();
+    let metadata = callsite.metadata();
+    let empty = metadata.fields().value_set(&[]);
+    values.offer(|| {
+        // Other layers' own filters get their say, unless one of them hides it from ours.
+        dispatch.enabled(metadata);
+        let first = Span::new_with(metadata, &empty, &dispatch);
+        if values.is_read.get() { first } else { Span::new_with(metadata, &empty, &dispatch) }
+    })
 }
 
 /// Takes the way of any middleware's error, but no other layer sees it.

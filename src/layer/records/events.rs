@@ -19,6 +19,7 @@ use crate::client::telemetry::{CapturedRecord, TelemetryPipeline};
 use crate::config::hooks::Hint;
 use crate::context::{Fields, PackedBreadcrumb, Report, Role, Roles, SourceLocation, conventions};
 use crate::layer::state::callsite::{CallsitePlan, Source};
+use crate::layer::state::handler;
 use crate::layer::state::layer_state::LayerState;
 use crate::layer::state::otel_ids;
 use crate::layer::state::request_history::Handler;
@@ -71,7 +72,7 @@ pub(crate) fn handle(
     let metadata = event.metadata();
     if let Some(span) = context.span.filter(|_| plan.matched.has_own_route) {
         let route = || Some(context.route_ref(home));
-        span.note_handler(metadata, true, || Handler { route: route(), metadata, segment: None });
+        handler::note(span, metadata, true, || Handler { route: route(), metadata, segment: None });
     }
     event.record(&mut FieldVisitor::new(fields, plan, &client.scrubber, true));
     client.scrub_for_others(fields);
@@ -88,7 +89,7 @@ fn note_as_handler(context: RecordContext<'_>, matched: &RouteMatch, event: &Eve
         let (metadata, segment) = (event.metadata(), None);
         // Records from `log` share their callsites.
         let is_plain = metadata.target() != "log";
-        span.note_handler(metadata, is_plain, || Handler { route: route(), metadata, segment });
+        handler::note(span, metadata, is_plain, || Handler { route: route(), metadata, segment });
     }
 }
 

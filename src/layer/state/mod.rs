@@ -10,6 +10,7 @@
 pub(crate) mod callers;
 pub(crate) mod callsite;
 pub(crate) mod entered;
+pub(crate) mod handler;
 pub(crate) mod last_failure;
 pub(crate) mod layer_state;
 pub(crate) mod logged_panic;

@@ -9,18 +9,15 @@ use tracing::Metadata;
 use tracing::level_filters::LevelFilter;
 
 use super::otel_ids::OtelIds;
-use super::request_history::{Handler, RequestHistory};
+use super::request_history::RequestHistory;
 use super::route_ref::{RouteRef, RoutingView};
 use crate::client::Client;
 use crate::client::traces::{Request, Segment};
 use crate::config::{Filter, SpanMatch};
 use crate::context::{Fields, IsolationGroup};
 use crate::protocol::{CheckIn, Link, SpanId, SpanStatus, Timestamp};
-
 use crate::sys::{host, lock};
 
-/// It is no callsite's address, and differs from the 0 of a request that has no handler.
-const NO_CALLSITE: usize = 2;
 /// A spare span keeps a buffer of fields up to this size.
 const MAX_SPARE_BYTES: usize = 512;
 
@@ -92,8 +89,8 @@ pub(crate) struct Progress {
     is_closed: AtomicBool,
     /// Whether a span of our own middleware describes the same call, so that this one is not sent.
     pub(crate) is_superseded: AtomicBool,
-    /// The callsite of the handler in its history, with the lowest bit set if that is a span.
-    handler: AtomicUsize,
+    /// The callsite of the handler in its history, as `handler.rs` writes it.
+    pub(super) handler: AtomicUsize,
     /// A span made by a destructor during a panic did not itself fail.
     began_in_panic: bool,
 }
@@ -224,55 +221,6 @@ impl OpenSpan {
         work(lock(&self.data).history.get_or_insert_default())
     }
 
-    /// Notes a record that lies in this span, if that makes it one directly under the request.
-    /// `is_plain` says that another record of its callsite would be the same handler.
-    #[inline(always)]
-    pub(crate) fn note_handler(
-        &self,
-        metadata: &Metadata<'_>,
-        is_plain: bool,
-        handler: impl FnOnce() -> Handler,
-    ) {
-        if let Some(owner) = self.request_above() {
-            let (noted, is_span) = (owner.progress.handler.load(Relaxed), metadata.is_span());
-            let callsite = if is_plain { std::ptr::from_ref(metadata).addr() } else { NO_CALLSITE };
-            let new = callsite | usize::from(is_span);
-            // An event never takes a span's place.
-            if (is_span || noted & 1 == 0) && (new != noted || !is_plain) {
-                owner.set_handler(new, handler());
-            }
-        }
-    }
-
-    /// Whether a record in this span would be the first handler of its request.
-    pub(crate) fn lacks_handler(&self) -> bool {
-        self.request_above().is_some_and(|owner| owner.progress.handler.load(Relaxed) == 0)
-    }
-
-    /// Notes a handler whose place any record takes.
-    pub(crate) fn note_hidden_handler(&self, handler: Handler) {
-        let callsite = std::ptr::from_ref(handler.metadata).addr();
-        self.request_above().inspect(|owner| owner.set_handler(callsite, handler));
-    }
-
-    /// The request's span, if a record in this one lies directly under that.
-    #[inline]
-    fn request_above(&self) -> Option<&Self> {
-        match self.depth {
-            Depth::Request => Some(self),
-            Depth::Middleware => self.ancestors().find(|it| it.depth == Depth::Request),
-            Depth::Inner => None,
-        }
-    }
-
-    #[inline(never)]
-    fn set_handler(&self, callsite: usize, handler: Handler) {
-        self.with_history(|history| {
-            self.progress.handler.store(callsite, Relaxed);
-            history.handler = Some(handler);
-        });
-    }
-
     /// The nearest span, from this one up, that its route wants.
     pub(crate) fn visible(&self) -> Option<&Self> {
         self.ancestors().find(|span| span.kind != SpanKind::Hidden)
@@ -387,15 +335,17 @@ impl SpanData {
     #[inline]
     pub(crate) fn recycle(&mut self) {
         self.fields.recycle(MAX_SPARE_BYTES);
-        if self.history.is_some() || self.monitor.is_some() || !self.links.is_empty() {
+        if let Some(history) = &mut self.history {
+            history.clear();
+        }
+        if self.monitor.is_some() || !self.links.is_empty() {
             self.recycle_the_rest();
         }
     }
 
-    #[inline(never)]
+    #[cold]
     fn recycle_the_rest(&mut self) {
         (self.links, self.monitor) = Default::default();
-        self.history.iter_mut().for_each(|history| **history = RequestHistory::default());
     }
 }
 

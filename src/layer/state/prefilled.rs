@@ -1,57 +1,82 @@
 //! Hands the values of our own middleware's spans to the layer, past the other layers.
 //!
-//! As real fields they would be formatted by a console layer, and printed on each of its lines.
+//! As real fields they would be formatted by a console layer, and printed on each of its lines. They
+//! are lent and not copied, so that each is written once, into the span that keeps it.
+#![allow(unsafe_code)]
 
 use std::cell::Cell;
 use std::panic::Location;
-use std::rc::Rc;
 
-use crate::context::{Fields, HttpRequest};
+use crate::context::{Fields, HttpRequest, Key, Role};
 
 thread_local! {
-    static PENDING: Cell<Option<Rc<Prefilled>>> = const { Cell::new(None) };
-    /// The values of the last request, whose memory the next one takes over.
-    static SPARE: Cell<Option<Rc<Prefilled>>> = const { Cell::new(None) };
+    /// It is null, or points to the values of the innermost [`Prefilled::offer`] that is running.
+    static OFFERED: Cell<*const ()> = const { Cell::new(std::ptr::null()) };
 }
 
-/// A buffer that has grown past this is not kept.
-const MAX_SPARE_BYTES: usize = 2048;
+static TRACE: Key<'_> = Key::new(Role::Trace, "sentry.trace");
+static BAGGAGE: Key<'_> = Key::new(Role::Baggage, "sentry.baggage");
+static NAME: Key<'_> = Key::new(Role::Name, "sentry.name");
+static SOURCE: Key<'_> = Key::new(Role::NameSource, "sentry.source");
+static OP: Key<'_> = Key::new(Role::Op, "sentry.op");
+static METHOD: Key<'_> = Key::new(Role::Data, "http.request.method");
 
 #[derive(Default)]
-pub(crate) struct Prefilled {
-    pub(crate) fields: Fields,
+pub(crate) struct Prefilled<'a> {
+    pub(crate) method: &'a str,
+    /// What follows the method in the span's name.
+    pub(crate) path: &'a str,
+    pub(crate) name_source: &'a str,
+    pub(crate) op: &'a str,
+    /// Even an empty one begins a request of its own.
+    pub(crate) trace: Option<&'a str>,
+    pub(crate) baggage: Option<&'a str>,
     /// What a `sentry.route` field would hold.
-    pub(crate) route: Option<String>,
-    pub(crate) request: Option<HttpRequest>,
+    pub(crate) route: Option<&'a str>,
+    pub(crate) request: Option<&'a HttpRequest>,
     /// Where the client that makes the request was set up.
     pub(crate) caller: Option<&'static Location<'static>>,
     pub(crate) is_read: Cell<bool>,
 }
 
-impl Prefilled {
-    /// Offers the values that `fill` sets to the span that `open` makes.
-    #[inline]
-    pub(crate) fn offer<T>(fill: impl FnOnce(&mut Self), open: impl FnOnce(&Self) -> T) -> T {
-        let mut values = SPARE.try_with(Cell::take).ok().flatten().unwrap_or_default();
-        Rc::get_mut(&mut values).map(fill);
-        let outer = PENDING.try_with(|pending| pending.replace(Some(values.clone())));
-        let result = open(&values);
-        let _ = PENDING.try_with(|pending| pending.set(outer.unwrap_or_default()));
-        if let Some(used) = Rc::get_mut(&mut values) {
-            used.fields.recycle(MAX_SPARE_BYTES);
-            (used.route, used.request, used.caller, used.is_read) = Default::default();
-            let _ = SPARE.try_with(|spare| spare.set(Some(values)));
+impl Prefilled<'_> {
+    /// Offers these values to the span that `open` makes.
+    #[inline(always)]
+    pub(crate) fn offer<T>(&self, open: impl FnOnce() -> T) -> T {
+        struct Restore(*const ());
+        impl Drop for Restore {
+            #[inline(always)]
+            fn drop(&mut self) {
+                swap_offered(self.0);
+            }
         }
-        result
+        let _outer = Restore(swap_offered(std::ptr::from_ref(self).cast()));
+        open()
     }
 
-    pub(crate) fn pending() -> Option<Rc<Self>> {
-        let peek = |pending: &Cell<Option<Rc<Self>>>| {
-            let values = pending.take()?;
-            pending.set(Some(values.clone()));
-            values.is_read.set(true);
-            Some(values)
-        };
-        PENDING.try_with(peek).ok()?
+    /// Shows `read` the values on offer, if the span `is_prefilled`, and marks them as read.
+    #[inline(always)]
+    pub(crate) fn read<T>(is_prefilled: bool, read: impl FnOnce(Option<&Prefilled<'_>>) -> T) -> T {
+        let offered = OFFERED.try_with(Cell::get).unwrap_or(std::ptr::null());
+        // SAFETY: only `offer` sets the pointer, from a reference that outlives its call, and it puts
+        // the earlier one back even in a panic. That call is further up this thread's stack, and
+        // `read` cannot keep what it is lent.
+        let values = unsafe { offered.cast::<Prefilled<'_>>().as_ref() }.filter(|_| is_prefilled);
+        read(values.inspect(|values| values.is_read.set(true)))
     }
+
+    #[inline(always)]
+    pub(crate) fn write(&self, fields: &mut Fields) {
+        self.trace.inspect(|trace| fields.push_text(&TRACE, trace));
+        fields.push_joined(&NAME, &[self.method, " ", self.path]);
+        fields.push_text(&SOURCE, self.name_source);
+        fields.push_text(&OP, self.op);
+        fields.push_text(&METHOD, self.method);
+        self.baggage.inspect(|baggage| fields.push_text(&BAGGAGE, baggage));
+    }
+}
+
+#[inline(always)]
+fn swap_offered(values: *const ()) -> *const () {
+    OFFERED.try_with(|offered| offered.replace(values)).unwrap_or(std::ptr::null())
 }

@@ -55,6 +55,14 @@ pub(crate) enum Cause {
 }
 
 impl RequestHistory {
+    #[inline(never)]
+    pub(crate) fn clear(&mut self) {
+        let Self { handler, errors, reporters } = self;
+        *handler = None;
+        if !errors.is_empty() || !reporters.is_empty() {
+            *self = Self::default();
+        }
+    }
     pub(crate) fn note_error(&mut self, error: Arc<SentError>) {
         self.errors.drain(..(self.errors.len() + 1).saturating_sub(MAX_ERRORS));
         self.errors.push(error);

@@ -15,7 +15,7 @@ use crate::layer::records::context::RecordContext;
 use crate::layer::state::layer_state::LayerState;
 use crate::layer::state::open_span::Depth;
 use crate::layer::state::request_history::Handler;
-use crate::layer::state::{entered, thread_cache};
+use crate::layer::state::{entered, handler, thread_cache};
 use crate::router::route_match::RouteMatch;
 use crate::sys::diagnostics::WarnOnce;
 
@@ -70,7 +70,7 @@ fn note_span(layer: &Arc<LayerState>, address: usize) {
     let Some(id) = entered::current(layer.number, || None) else { return };
     thread_cache::with(layer, |cache| {
         let Some(span) = cache.recent.get(&layer.spans, &id) else { return };
-        if span.lacks_handler()
+        if handler::is_lacking(span)
             && let Some(metadata) = { layer.hidden_spans.lock().get(&address).copied() }
         {
             let context = RecordContext::new(layer, &cache.view, Some(span));
@@ -78,7 +78,7 @@ fn note_span(layer: &Arc<LayerState>, address: usize) {
             let route = context.route(context.route_override(None), || None, || home);
             let route = route.filter(|&route| context.routing.client(route).is_some());
             if let Some(route) = route.map(|route| Some(context.route_ref(route))) {
-                span.note_hidden_handler(Handler { route, metadata, segment: None });
+                handler::note_hidden(span, Handler { route, metadata, segment: None });
             }
         }
     });

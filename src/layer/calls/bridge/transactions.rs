@@ -104,13 +104,11 @@ fn forget_oldest(open: &mut Open) -> Vec<Vec<Segment>> {
 }
 
 fn start(client: &Arc<Client>, fields: &Fields, forced: Option<bool>) -> Segment {
-    let (metadata, request) = (CALLSITE.metadata(), Request::new(Default::default()));
+    let mut segment = Segment::new(client, Request::new(false), CALLSITE.metadata());
     let (parent, replaces, profiler) = (Parent::Remote, None, None);
     let start = SegmentStart {
-        metadata,
         fields,
         parent,
-        request,
         starts_request: true,
         may_be_kept: false,
         replaces,
@@ -118,7 +116,8 @@ fn start(client: &Arc<Client>, fields: &Fields, forced: Option<bool>) -> Segment
         forced,
         profiler,
     };
-    Segment::start(client, start)
+    start.apply_to(&mut segment);
+    segment
 }
 
 pub(super) fn capture(transaction: theirs::Transaction<'static>) {

@@ -24,8 +24,9 @@ use super::spans::act_on;
 use super::visitor::FieldVisitor;
 use crate::client::Client;
 use crate::config::{Filter, SpanMatch};
-use crate::context::{ContextStore, Role, Roles};
+use crate::context::{Role, Roles};
 use crate::layer::state::callsite::CallsitePlan;
+use crate::layer::state::handler;
 use crate::layer::state::layer_state::LayerState;
 use crate::layer::state::open_span::{OpenSpan, SpanKind};
 use crate::layer::state::otel_ids::OtelIds;
@@ -51,7 +52,7 @@ pub(crate) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
     let parent = cache.recent.parent((&layer.spans, layer.number), ctx, named_parent, Some(id));
     if !plan.matched.is_followed() && parent.is_none() {
         // The middleware opens its span a second time unless its values have been read.
-        return drop(plan.source.is_prefilled().then(Prefilled::pending));
+        return Prefilled::read(plan.source.is_prefilled(), |_| ());
     }
     let span = match spare.as_mut().and_then(Arc::get_mut) {
         span @ Some(_) => span,
@@ -64,7 +65,9 @@ pub(crate) fn on_new<S: Subscriber + for<'a> LookupSpan<'a>>(
     let is_open = open_plain_child(context, plan, attributes, span);
     let Some(mut span) = spare else { return };
     if !is_open {
-        open(context, plan, attributes, &mut span);
+        Prefilled::read(plan.source.is_prefilled(), |prefilled| {
+            open(&NewSpan { context, plan, attributes, prefilled }, &mut span);
+        });
     }
     layer.spans.get().insert(span.clone());
     cache.recent.remember(span);
@@ -97,7 +100,11 @@ fn open_plain_child(
         let (route, metadata) = (|| Some(context.route_ref(home)), span.metadata);
         #[cfg(feature = "sentry-bridge")]
         super::hub::on_new_span(context.router, span, route);
-        parent.note_handler(metadata, true, || Handler { route: route(), metadata, segment: None });
+        handler::note(parent, metadata, true, || Handler {
+            route: route(),
+            metadata,
+            segment: None,
+        });
     }
     true
 }
@@ -107,16 +114,10 @@ fn open_plain_child(
 /// Each request comes through here once, with the processor's caches cold, so the size of the code
 /// on that path counts. What few spans need is kept out of line.
 #[inline(never)]
-fn open(
-    context: RecordContext<'_>,
-    plan: &CallsitePlan,
-    attributes: &Attributes<'_>,
-    shared: &mut Arc<OpenSpan>,
-) {
-    let prefilled = plan.source.is_prefilled().then(Prefilled::pending).flatten();
-    let new = NewSpan { context, plan, attributes, prefilled: prefilled.as_deref() };
+fn open(new: &NewSpan<'_>, shared: &mut Arc<OpenSpan>) {
+    let NewSpan { context, plan, attributes, .. } = *new;
     let Some(span) = Arc::get_mut(shared) else { return };
-    let Placed { route, client, is_timed, has_own_override } = place(&new, span);
+    let Placed { route, client, is_timed, has_own_override } = place(new, span);
     (span.is_middleware, span.may_be_request) = (plan.matched.is_middleware, plan.may_be_request);
     span.may_check_in = plan.roles.has(Role::Monitor);
     if !context.routing.span_filters.is_empty() {
@@ -127,9 +128,9 @@ fn open(
     new.read_fields(client, route, &mut fields);
     let mut replaced = None;
     if context.span.is_none() && (client.is_some() || plan.matched.marks_request) {
-        begin_request(&new, span, ContextStore::default(), client.is_some());
+        begin_request(new, span, client.is_some());
     } else {
-        replaced = join_request(&new, span, &mut fields, client.is_some());
+        replaced = join_request(new, span, &mut fields, client.is_some());
     }
     let has_own_route = plan.matched.has_own_route && !plan.matched.is_middleware;
     #[cfg(feature = "sentry-bridge")]
@@ -155,7 +156,7 @@ fn open(
     }
     let is_unrouted = route.is_none() && !span.is_overridden;
     let (group, context) = (span.group(), context.inside(shared));
-    if let Some(head) = new.prefilled.and_then(|values| values.request.as_ref())
+    if let Some(head) = new.prefilled.and_then(|values| values.request)
         && (client.is_some() || is_unrouted)
     {
         context.with_scope(|store| store.with(group, |own| own.request = Some(head.clone())));
@@ -174,7 +175,7 @@ fn tell_parent(
     may_handle: bool,
 ) {
     if let Some(parent) = context.span.filter(|_| may_handle && !span.starts_request) {
-        parent.note_handler(span.metadata, false, || Handler {
+        handler::note(parent, span.metadata, false, || Handler {
             route: route.map(|route| context.route_ref(route)),
             metadata: span.metadata,
             segment: span.segment.clone().filter(|_| span.kind == SpanKind::Root),

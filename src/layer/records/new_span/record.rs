@@ -16,7 +16,7 @@ pub(super) struct NewSpan<'a> {
     pub(super) context: RecordContext<'a>,
     pub(super) plan: &'a CallsitePlan,
     pub(super) attributes: &'a Attributes<'a>,
-    pub(super) prefilled: Option<&'a Prefilled>,
+    pub(super) prefilled: Option<&'a Prefilled<'a>>,
 }
 
 impl NewSpan<'_> {
@@ -40,7 +40,7 @@ impl NewSpan<'_> {
         };
         let is_home = client.is_some() && plan.matched.home == route;
         match self.prefilled {
-            Some(values) => fields.extend(&values.fields),
+            Some(values) => values.write(fields),
             None => self.attributes.record(&mut FieldVisitor::new(fields, plan, scrubber, is_home)),
         }
         client.inspect(|client| client.scrub_for_others(fields));

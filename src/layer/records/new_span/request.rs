@@ -2,7 +2,7 @@
 
 use super::record::{NewSpan, forks};
 use crate::client::traces::{Request, Segment};
-use crate::context::{ContextStore, Fields, Key, Role, conventions};
+use crate::context::{Fields, Key, Role, conventions};
 use crate::layer::state::callsite::Source;
 use crate::layer::state::last_failure;
 use crate::layer::state::open_span::{Depth, OpenSpan, SpanKind};
@@ -42,8 +42,9 @@ pub(super) fn join_request<'a>(
         None => is_wanted || plan.matched.marks_request,
     };
     if begins {
-        let store = above.map(|request| request.store.fork()).unwrap_or_default();
-        begin_request(new, span, store, is_wanted);
+        let above = span.request.take();
+        let request = begin_request(new, span, is_wanted);
+        above.inspect(|above| request.store.copy_from(&above.store));
     } else {
         span.depth = depth(new, span);
     }
@@ -51,15 +52,14 @@ pub(super) fn join_request<'a>(
 }
 
 #[inline(always)]
-pub(super) fn begin_request(
+pub(super) fn begin_request<'a>(
     new: &NewSpan<'_>,
-    span: &mut OpenSpan,
-    store: ContextStore,
+    span: &'a mut OpenSpan,
     is_wanted: bool,
-) {
+) -> &'a Request {
     let plan = new.plan;
     last_failure::forget();
-    let request = Request::new(store);
+    let request = Request::new(new.context.routing.keeps_traces);
     if plan.source == Source::ServedRequest {
         request.claim_for_server_layer();
     } else if plan.describes_request || plan.matched.is_middleware {
@@ -68,7 +68,8 @@ pub(super) fn begin_request(
     if new.context.routing.keeps_traces && !is_wanted {
         request.time_hidden_root();
     }
-    (span.request, span.starts_request, span.depth) = (Some(request), true, Depth::Request);
+    (span.starts_request, span.depth) = (true, Depth::Request);
+    span.request.insert(request)
 }
 
 /// The spans above it, up to the one that began their request.

@@ -71,7 +71,7 @@ fn own_override(new: &NewSpan<'_>) -> Option<RouteOverride> {
     if new.plan.roles.has(Role::Route) && new.plan.matched.is_possible {
         new.attributes.record(&mut named);
     }
-    let name = named.0.as_deref().or(new.prefilled.and_then(|it| it.route.as_deref()));
+    let name = named.0.as_deref().or(new.prefilled.and_then(|it| it.route));
     let route_override = new.context.override_by_name(name?)?;
     if route_override != RouteOverride::Off {
         new.context.router.expect_overrides();

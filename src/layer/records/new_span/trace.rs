@@ -57,11 +57,12 @@ pub(super) fn join_trace(
         }
         None => Parent::None,
     };
+    request.note_session(client, Health::Clean);
+    let mut shared = Arc::new(Segment::new(client, request, span.metadata));
+    let Some(segment) = Arc::get_mut(&mut shared) else { return };
     let start = SegmentStart {
-        metadata: span.metadata,
         fields,
         parent,
-        request,
         starts_request: span.starts_request,
         may_be_kept: context.routing.keeps_traces,
         replaces,
@@ -69,14 +70,13 @@ pub(super) fn join_trace(
         forced: span.forced,
         profiler: Some(context.router.profiler()),
     };
-    start.request.note_session(client, Health::Clean);
-    let segment = Segment::start(client, start);
+    start.apply_to(segment);
     span.kind = SpanKind::Root;
     span.ids = Some((segment.root_id, segment.parent_id));
     span.start = segment.started();
     // What a health check calls is no more wanted than the check.
     span.forced = if segment.is_ignored() { Some(false) } else { span.forced };
-    span.segment = Some(Arc::new(segment));
+    span.segment = Some(shared);
 }
 
 /// Whether a timed span of `client`, with this `sentry.sampled`, is a part of `segment`.

@@ -11,7 +11,7 @@ pub fn is_child() -> bool {
 }
 
 /// A command that runs only the calling test. It inherits no variable for Sentry, proxies, logging or
-/// backtraces.
+/// backtraces. The standard panic hook takes more stack and heap to print one than some tests allow.
 pub fn child_command() -> Command {
     let test = std::thread::current().name().expect("called on a test's thread").to_owned();
     let mut command = Command::new(std::env::current_exe().expect("the test binary's path"));

@@ -68,6 +68,7 @@ impl GroupContext {
             | last_event.is_some()
             | (errors | pending_panics != 0)
     }
+
     pub(crate) fn note_error(&mut self, id: EventId) {
         (self.last_event, self.errors) = (Some(id), self.errors.wrapping_add(1));
     }

@@ -184,3 +184,32 @@ fn spans_that_may_yet_be_kept_are_bounded_for_a_request_and_for_the_process() {
         assert_eq!(overflow() - before, first_overflow, "the room is given back");
     });
 }
+
+#[test]
+fn a_span_that_an_idle_thread_once_entered_frees_its_fields_when_it_closes() {
+    in_own_process(|| {
+        let sentry = FakeSentry::start();
+        install(app(&sentry).traces_sample_rate(0.0));
+        let text = "x".repeat(8000);
+        let (to_worker, spans) = mpsc::channel::<tracing::Span>();
+        let (to_main, answers) = mpsc::channel();
+        // It stays alive, as an idle worker of a runtime does.
+        std::thread::spawn(move || {
+            for span in spans {
+                span.in_scope(|| info!("polled"));
+                to_main.send(span).unwrap();
+            }
+        });
+        let request = |text: &str| {
+            let root = info_span!("request", a = text, b = text, c = text);
+            let child = info_span!(parent: &root, "step", a = text, b = text, c = text);
+            for span in [child, root] {
+                to_worker.send(span).unwrap();
+                drop(answers.recv().unwrap());
+            }
+        };
+        request("");
+        let held = growth(|| request(&text));
+        assert!(held < 8000, "holds {held} bytes");
+    });
+}

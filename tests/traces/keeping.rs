@@ -373,3 +373,16 @@ fn estimated_totals_and_failure_rates_are_unbiased_also_beyond_the_budget() {
         assert_eq!(marked, HashSet::from([(true, true), (false, false)]));
     }
 }
+
+#[test]
+fn a_reload_that_turns_keeping_on_keeps_the_rest_of_an_open_request_whole() {
+    let sentry = FakeSentry::start();
+    let router = shop(&sentry).traces_sample_rate(0.0).build().unwrap();
+    run_on(&router, || {
+        let _job = info_span!("job").entered();
+        router.reload(shop(&sentry).traces_sample_rate(0.0).keep_failed_traces(true)).unwrap();
+        drop(info_span!(target: "billing", "quote"));
+        info_span!(target: "billing", "charge").in_scope(fail);
+    });
+    assert_eq!(names(&sentry, "billing"), ["charge", "quote"]);
+}

@@ -10,5 +10,6 @@ mod keeping;
 mod logs;
 mod propagation;
 mod sampling;
+mod short_paths;
 mod spans;
 mod streaming;

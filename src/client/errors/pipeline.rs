@@ -114,7 +114,7 @@ impl ErrorPipeline<'_> {
     pub(crate) fn note_failure(&self, segment: Option<&Segment>, request: Option<&Request>) {
         match (segment, request) {
             (Some(segment), _) => segment.note_error(self.0),
-            (None, Some(request)) => request.keep().iter().for_each(|keep| keep.fail(self.0.group)),
+            (None, Some(request)) => request.keep().fail(self.0.group),
             (None, None) => {}
         }
     }

@@ -4,8 +4,8 @@
 //! group, and holds the segments that ended unsampled until that is known. What it holds is resumed
 //! outside its lock.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crate::client::Client;
@@ -87,10 +87,6 @@ struct BudgetAnswer {
 }
 
 impl Keep {
-    #[inline(never)]
-    pub(crate) fn new() -> Arc<Self> {
-        Arc::default()
-    }
     /// Notes that a root of `group` began.
     #[inline]
     pub(crate) fn open_root(&self, group: IsolationGroup, start: Timestamp) {

@@ -33,7 +33,7 @@ pub(crate) fn send(launch: FinishedLaunch) {
     let (mut fields, mut head) = (Fields::default(), None::<Arc<Segment>>);
     fields.push_text(&Key::new(Role::Op, "sentry.op"), NAME);
     for (client, recording) in profiles {
-        let mut segment = Segment::new(&client, Request::new(false), &METADATA);
+        let mut segment = Segment::new(&client, Request::new(), &METADATA);
         let root = SegmentStart {
             fields: &fields,
             parent: head

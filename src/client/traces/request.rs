@@ -33,8 +33,8 @@ pub(crate) struct Request {
     pub(crate) own_trace: (TraceId, f64),
     /// The `sentry.trace` and `sentry.baggage` fields of a root span that no route wants.
     pub(crate) incoming: OnceLock<Fields>,
-    /// Set if any route kept failed or slow traces when it began.
-    keep: Option<Arc<Keep>>,
+    /// Set once it is known that the request may be kept, or has failed.
+    keep: OnceLock<Arc<Keep>>,
     /// How many segments have begun with none above them.
     top_segments: AtomicU32,
     first_top_segment: OnceLock<Instant>,
@@ -62,10 +62,10 @@ struct PassingError {
 
 impl Request {
     #[inline(always)]
-    pub(crate) fn new(may_be_kept: bool) -> Arc<Self> {
+    pub(crate) fn new() -> Arc<Self> {
         let own_trace = (TraceId::random(), new_sample_rand());
         Arc::new(Self {
-            keep: may_be_kept.then(Keep::new),
+            keep: OnceLock::new(),
             store: ContextStore::default(),
             own_trace,
             incoming: OnceLock::new(),
@@ -111,14 +111,14 @@ impl Request {
     }
 
     #[inline]
-    pub(crate) fn keep(&self) -> Option<&Arc<Keep>> {
-        self.keep.as_ref()
+    pub(crate) fn keep(&self) -> &Arc<Keep> {
+        self.keep.get_or_init(Arc::default)
     }
 
     /// Notes that its root, which no route wants, begins now.
     #[inline(never)]
     pub(crate) fn time_hidden_root(&self) {
-        self.keep().inspect(|keep| keep.open_root(IsolationGroup::SHARED, Timestamp::now()));
+        self.keep().open_root(IsolationGroup::SHARED, Timestamp::now());
     }
 
     /// Where in the trace a record lies that has no wanted span around it.
@@ -209,7 +209,7 @@ impl Request {
     #[inline(never)]
     pub(crate) fn end(&self) {
         self.has_ended.store(true, Ordering::Relaxed);
-        self.keep().inspect(|keep| keep.end());
+        self.keep.get().inspect(|keep| keep.end());
         if self.notes.get().is_some() {
             self.end_notes();
         }

@@ -114,6 +114,7 @@ pub(crate) fn derived_sample_rand(trace_id: TraceId, parent: Decision) -> f64 {
     (steps.start + (hash >> 8) % (steps.end - steps.start)) as f64 / STEPS as f64
 }
 
+/// What it samples must then pass [`limit`].
 #[inline(always)]
 pub(crate) fn sample(client: &Client, input: &SamplingInput<'_>) -> Sampling {
     let by_rate =

@@ -54,8 +54,8 @@ pub(crate) struct Segment {
 }
 
 impl Segment {
-    /// One that begins its request's trace and samples nothing, until a `SegmentStart` is applied. It
-    /// is made of constants, so that the rest can be written where it will stay.
+    /// One that begins its request's trace and samples nothing, until a `SegmentStart` is applied. The
+    /// rest is written once it lies where it will stay, which spares copying it.
     #[inline(always)]
     pub(crate) fn new(
         client: &Arc<Client>,

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use super::finished::name_of;
-use super::keep::Keep;
+
 use super::keep_link::KeepLink;
 use super::parent::TraceParent;
 use super::sampling::{self, Decision, Sampling, SamplingInput};
@@ -159,8 +159,9 @@ impl SegmentStart<'_> {
             }
             _ => None,
         };
-        let shared = above.map(|(_, link)| &link.keep).or(request.keep().filter(|_| !is_apart));
-        let (is_own, keep) = (shared.is_none(), shared.cloned().unwrap_or_else(Keep::new));
+        let shared =
+            above.map(|(_, link)| &link.keep).or_else(|| (!is_apart).then(|| request.keep()));
+        let (is_own, keep) = (shared.is_none(), shared.cloned().unwrap_or_default());
         let is_top = above.is_none_or(|(above, link)| {
             above.client.group != group || link.is_top && !above.is_timed
         });

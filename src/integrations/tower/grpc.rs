@@ -31,6 +31,7 @@ pub(super) fn end_with_body<B>(body: &mut B, span: HttpSpan) {
         *known = tonic::body::Body::new(WatchedBody::new(std::mem::take(known), span));
         return;
     }
+
     #[cfg(feature = "axum")]
     if let Some(known) = downcast::<B, axum::body::Body>(body) {
         *known = axum::body::Body::new(WatchedBody::new(std::mem::take(known), span));

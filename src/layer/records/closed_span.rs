@@ -22,7 +22,11 @@ pub(crate) fn on_close(layer: &LayerState, id: &Id) {
     if let Some(span) = layer.spans.get().remove(id) {
         thread_cache::guarded(|| {
             end(layer, &span, false);
-            thread_cache::with_recent(layer, |recent| recent.retire(span));
+            let mut left = Some(span);
+            thread_cache::with_recent(layer, |recent| {
+                left = left.take().and_then(|it| recent.retire(it))
+            });
+            left.inspect(|span| empty(span));
         });
     }
 }
@@ -30,8 +34,17 @@ pub(crate) fn on_close(layer: &LayerState, id: &Id) {
 /// Ends a span that is still open at shutdown. When `tracing` closes it later, nothing happens.
 pub(crate) fn abort(layer: &LayerState, span: &Arc<OpenSpan>) {
     if layer.spans.get().take(span) {
-        thread_cache::guarded(|| end(layer, span, true));
+        thread_cache::guarded(|| {
+            end(layer, span, true);
+            empty(span);
+        });
     }
+}
+
+/// For a span that something else may still refer to, such as the cache of a thread that is idle.
+#[inline(never)]
+fn empty(span: &OpenSpan) {
+    lock(&span.data).recycle();
 }
 
 #[inline(always)]
@@ -90,7 +103,7 @@ fn finish_root(layer: &LayerState, span: &OpenSpan, segment: &Arc<Segment>, is_a
     } else {
         segment.skip_root();
     }
-    // The next span uses their memory.
+    // Their memory stays with the span, which may be used again.
     lock(&span.data).fields = fields;
 }
 

@@ -3,9 +3,9 @@
 //! Start with `open_span.rs`: each span has an `OpenSpan`, which points to its parent, its request
 //! and its segment, and has one short lock for its fields. `span_table.rs` finds it by id.
 //! `thread_cache.rs` keeps, for each thread and without locks, the routing, a `CallsitePlan` for each
-//! callsite, and the spans that were used last. `request_history.rs` and `last_failure.rs` serve only
-//! to know middleware's report of a failure that was sent already. `callers.rs` tells which module
-//! made a direct call.
+//! callsite, and the spans that were used last. `handler.rs`, `request_history.rs` and
+//! `last_failure.rs` serve only to route middleware's report of a failure, and to know one that was
+//! sent already. `callers.rs` tells which module made a direct call.
 
 pub(crate) mod callers;
 pub(crate) mod callsite;

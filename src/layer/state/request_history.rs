@@ -63,6 +63,7 @@ impl RequestHistory {
             *self = Self::default();
         }
     }
+
     pub(crate) fn note_error(&mut self, error: Arc<SentError>) {
         self.errors.drain(..(self.errors.len() + 1).saturating_sub(MAX_ERRORS));
         self.errors.push(error);

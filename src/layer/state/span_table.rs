@@ -195,14 +195,13 @@ impl RecentSpans {
         *slot = Some(span);
     }
 
-    /// Keeps the memory of a closed span, if nothing else refers to it.
+    /// Keeps the memory of a closed span, or gives it back if something else refers to it.
     #[inline(always)]
-    pub(crate) fn retire(&mut self, mut closed: Arc<OpenSpan>) {
+    pub(crate) fn retire(&mut self, mut closed: Arc<OpenSpan>) -> Option<Arc<OpenSpan>> {
         let slot = self.slot(closed.id);
         *slot = None;
-        if let Some(span) = Arc::get_mut(&mut closed) {
-            span.let_go();
-            *slot = Some(closed);
-        }
+        let Some(span) = Arc::get_mut(&mut closed) else { return Some(closed) };
+        span.let_go();
+        slot.replace(closed)
     }
 }

@@ -104,7 +104,7 @@ fn forget_oldest(open: &mut Open) -> Vec<Vec<Segment>> {
 }
 
 fn start(client: &Arc<Client>, fields: &Fields, forced: Option<bool>) -> Segment {
-    let mut segment = Segment::new(client, Request::new(false), CALLSITE.metadata());
+    let mut segment = Segment::new(client, Request::new(), CALLSITE.metadata());
     let (parent, replaces, profiler) = (Parent::Remote, None, None);
     let start = SegmentStart {
         fields,

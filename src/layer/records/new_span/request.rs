@@ -59,7 +59,7 @@ pub(super) fn begin_request<'a>(
 ) -> &'a Request {
     let plan = new.plan;
     last_failure::forget();
-    let request = Request::new(new.context.routing.keeps_traces);
+    let request = Request::new();
     if plan.source == Source::ServedRequest {
         request.claim_for_server_layer();
     } else if plan.describes_request || plan.matched.is_middleware {

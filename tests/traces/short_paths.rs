@@ -10,7 +10,7 @@ use test_support::FakeSentry;
 use tracing::{error, info, info_span, warn};
 use tracing_sentry_router::{Builder, Category, Route};
 
-use crate::common::{run, shop};
+use crate::common::{app, run};
 
 fn random_work(random: &mut SmallRng, depth: u32) {
     for _ in 0..random.random_range(1..5) {
@@ -24,13 +24,13 @@ fn random_work(random: &mut SmallRng, depth: u32) {
                     3 => warn!(target: "billing", n, tags.region = "eu", "slow"),
                     4 => info!(target: "vault", pin = n, "opened"),
                     5 => info!(target: "muted", n, "unseen"),
-                    _ => info!(target: "search", n, "found"),
+                    _ => info!(target: "search", n, term = "order-7", "found"),
                 }
                 continue;
             }
             7 | 8 => info_span!("own", n, token = "secret"),
             9 | 10 => info_span!(target: "billing", "charge", n, tags.card = "visa"),
-            11 => info_span!(target: "search", "query", n),
+            11 => info_span!(target: "search", "query", n, term = "order-7"),
             12 => info_span!(target: "vault", "unlock", pin = n),
             13 => info_span!(target: "muted", "unseen", n),
             14 => info_span!("steered", sentry.route = "search"),
@@ -68,7 +68,9 @@ fn comparable(value: &Value, ids: &mut HashMap<String, usize>) -> Value {
 fn sent(configure: fn(Builder) -> Builder, seed: u64, rate: f64) -> (Vec<String>, u64) {
     let sentry = FakeSentry::start();
     let vault = Route::new(sentry.dsn("vault")).isolated(true).extra_scrub_keys(["pin"]);
-    let builder = shop(&sentry).route("vault", vault).route("muted", "off");
+    let search = Route::new(sentry.dsn("search")).scrub_values([r"order-\d"]);
+    let builder = app(&sentry).route("billing", sentry.dsn("billing")).route("search", search);
+    let builder = builder.route("vault", vault).route("muted", "off");
     let builder = builder.traces_sample_rate(rate).enable_backpressure_handling(false);
     let mut random = SmallRng::seed_from_u64(seed);
     let router = run(configure(builder), || (0..12).for_each(|_| random_work(&mut random, 0)));

@@ -68,6 +68,7 @@ impl TracePipeline<'_> {
 
     /// `tracing` closes a span after all of its children, so the transaction is complete. If it
     /// `waits`, it is held until its request ends. It takes `fields` only to send them.
+    #[inline]
     pub(crate) fn finish_root(
         &self,
         root: FinishedSpan,
@@ -84,28 +85,25 @@ impl TracePipeline<'_> {
         let decision = segment.decide();
         if !segment.is_sampled() && matches!(decision, KeepDecision::NotKept) {
             segment.count_unsampled(children.spans.len() as u64 + 1);
-            return;
+            return children.recycle();
         }
-        let (scope, router_scope) = (segment.request.store.scope(client.group), router_scope());
-        let job = TransactionJob {
-            segment: segment.clone(),
-            root,
-            fields: std::mem::take(fields),
-            children,
-            profile,
-            scope,
-            router_scope,
-        };
+        let fields = std::mem::take(fields);
+        let job = TransactionJob::new(segment, root, fields, children, profile, router_scope());
         if waits || matches!(decision, KeepDecision::Pending) {
-            let spans = (Category::Span, job.children.spans.len() as u64 + 1);
-            let quantities = if client.streams() { vec![spans] } else { job.quantities() };
-            let held =
-                HeldTransaction { size: job.size(), quantities, send: Box::new(|| send(job)) };
-            send_when_decided(segment, segment.root_id, held, waits);
+            hold(job, waits)
         } else {
-            send(job);
+            send(job)
         }
     }
+}
+
+#[inline(never)]
+fn hold(job: TransactionJob, waits: bool) {
+    let (segment, spans) = (job.segment.clone(), job.children.spans.len() as u64 + 1);
+    let quantities =
+        if segment.client.streams() { vec![(Category::Span, spans)] } else { job.quantities() };
+    let held = HeldTransaction { size: job.size(), quantities, send: Box::new(|| send(job)) };
+    send_when_decided(&segment, segment.root_id, held, waits);
 }
 
 /// What was sampled waits where a flush or the timer finds it. What was not waits with its request,
@@ -135,6 +133,7 @@ fn start_streaming(segment: &Arc<Segment>, router_scope: &RouterScope) {
     stream::send_all(segment, children, &scope, router_scope);
 }
 
+#[inline(never)]
 fn send(mut job: TransactionJob) {
     let segment = job.segment.clone();
     if !segment.client.is_on() {

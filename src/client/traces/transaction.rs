@@ -32,6 +32,19 @@ pub(crate) fn quantities(children: usize) -> Quantities {
 }
 
 impl TransactionJob {
+    #[inline(never)]
+    pub(super) fn new(
+        segment: &Arc<Segment>,
+        root: FinishedSpan,
+        fields: Fields,
+        children: Children,
+        profile: FinishedProfile,
+        router_scope: RouterScope,
+    ) -> Self {
+        let scope = segment.request.store.scope(segment.client.group);
+        Self { segment: segment.clone(), root, fields, children, profile, scope, router_scope }
+    }
+
     /// Notes in `dropped` each child that is left out.
     fn into_transaction(self, dropped: &mut Vec<Reason>) -> Result<Transaction, Reason> {
         let Self { segment, root, fields, mut children, scope, router_scope, .. } = self;

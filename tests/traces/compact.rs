@@ -64,7 +64,7 @@ fn random_spans(seed: u64, count: usize) {
 /// The spans that arrive, without what differs between two runs, and how many did not fit.
 fn sent(configure: fn(Builder) -> Builder, seed: u64, count: usize) -> (Vec<Value>, u64) {
     let sentry = FakeSentry::start();
-    let builder = app(&sentry).traces_sample_rate(1.0).scrub_values([r"order-\d+"]);
+    let builder = app(&sentry).traces_sample_rate(1.0).scrub_values([r"regex:order-\d+"]);
     let router = run(configure(builder), || random_spans(seed, count));
     let mut spans = only(sentry.project("app").transactions())["spans"].as_array().unwrap().clone();
     for span in &mut spans {

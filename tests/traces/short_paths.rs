@@ -68,7 +68,7 @@ fn comparable(value: &Value, ids: &mut HashMap<String, usize>) -> Value {
 fn sent(configure: fn(Builder) -> Builder, seed: u64, rate: f64) -> (Vec<String>, u64) {
     let sentry = FakeSentry::start();
     let vault = Route::new(sentry.dsn("vault")).isolated(true).extra_scrub_keys(["pin"]);
-    let search = Route::new(sentry.dsn("search")).scrub_values([r"order-\d"]);
+    let search = Route::new(sentry.dsn("search")).scrub_values([r"regex:order-\d"]);
     let builder = app(&sentry).route("billing", sentry.dsn("billing")).route("search", search);
     let builder = builder.route("vault", vault).route("muted", "off");
     let builder = builder.traces_sample_rate(rate).enable_backpressure_handling(false);

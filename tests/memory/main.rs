@@ -9,6 +9,7 @@ mod logging_allocator;
 
 use std::fmt::{self, Formatter};
 use std::pin::pin;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Waker};
 
 use counting::measure;
@@ -119,17 +120,19 @@ fn finished_requests_leave_nothing_behind() {
 
 #[test]
 fn spans_that_another_thread_closed_do_not_pass_their_large_buffers_on() {
-    let (sentry, large) = (FakeSentry::start(), "x".repeat(8000));
-    run(app(&sentry).traces_sample_rate(0.0), || {
-        let _request = info_span!("request").entered();
+    // Either thread may free them, so the whole process is counted.
+    test_support::in_own_process(|| {
+        let (sentry, large) = (FakeSentry::start(), "x".repeat(8000));
+        run(app(&sentry).traces_sample_rate(0.0), || {
+            let _request = info_span!("request").entered();
 
-        let mut open = None;
-        let used = measure(|| {
+            let before = counting::HELD.load(Relaxed);
             let spans = [(); 15].map(|()| info_span!("large", a = large, b = large, c = large));
             std::thread::spawn(with_this_subscriber(|| drop(spans))).join().unwrap();
-            open = Some([(); 16].map(|()| info_span!("small", number = 1)));
+            let _open = [(); 16].map(|()| info_span!("small", number = 1));
+            let held = counting::HELD.load(Relaxed) - before;
+            assert!(held < 48_000, "{held} bytes are still held");
         });
-        assert!(used.bytes < 48_000, "{} bytes are still held", used.bytes);
     });
 }
 

@@ -200,17 +200,6 @@ impl Fields {
         kept
     }
 
-    #[inline]
-    pub(crate) fn remove(&mut self, role: Role) {
-        #[cold]
-        fn remove(fields: &mut Fields, role: Role) {
-            *fields = fields.filtered(|field| field.role != role);
-        }
-        if self.roles.has(role) {
-            remove(self, role);
-        }
-    }
-
     /// Takes on `newer`'s fields in place of those of the same name, so that a span which records
     /// again and again does not grow.
     pub(crate) fn update(&mut self, newer: &Self) {

@@ -48,16 +48,14 @@ impl RequestLine<'_> {
 
 /// Takes the headers one by one, so that middleware needs only one pass over them.
 pub(crate) struct HeadWriter {
-    /// All of it is initialised, so that a header costs one check of its bounds.
-    room: Vec<u8>,
-    length: usize,
+    lines: Vec<u8>,
     headers: usize,
 }
 
 impl HeadWriter {
     #[inline]
     pub(crate) fn new() -> Self {
-        Self { room: SCRATCH.try_with(Cell::take).unwrap_or_default(), length: 0, headers: 0 }
+        Self { lines: SCRATCH.try_with(Cell::take).unwrap_or_default(), headers: 0 }
     }
 
     /// `name` is in lower case. Cookies are not even copied.
@@ -65,49 +63,36 @@ impl HeadWriter {
     pub(crate) fn header(&mut self, name: &str, value: &[u8]) {
         if self.headers < MAX_HEADERS && name != "cookie" {
             self.headers += 1;
-            self.two_lines(bounded(name.as_bytes()), bounded(value));
+            self.line(name.as_bytes());
+            self.line(value);
         }
     }
 
     #[inline(never)]
-    fn two_lines(&mut self, first: &[u8], second: &[u8]) {
-        let (start, length) = (self.length, first.len() + second.len() + 2);
-        let Some(room) = self.room.get_mut(start..).and_then(|rest| rest.get_mut(..length)) else {
-            return self.grow_for(first, second);
-        };
-        let (above, below) = room.split_at_mut(first.len() + 1);
-        (above[first.len()], below[second.len()], self.length) = (b'\n', b'\n', start + length);
-        above[..first.len()].copy_from_slice(first);
-        below[..second.len()].copy_from_slice(second);
+    fn line(&mut self, text: &[u8]) {
+        self.lines.extend_from_slice(&text[..text.len().min(MAX_VALUE_BYTES)]);
+        self.lines.push(b'\n');
     }
 
-    #[cold]
-    fn grow_for(&mut self, first: &[u8], second: &[u8]) {
-        self.room.resize((self.length + first.len() + second.len() + 2).next_power_of_two(), 0);
-        self.two_lines(first, second);
-    }
-
-    #[inline]
     pub(crate) fn finish(mut self, line: &RequestLine<'_>) -> HttpRequest {
         // If an authority were cut, what is left of a password could pass for its host.
         let authority = line.authority.filter(|it| it.len() <= MAX_VALUE_BYTES);
-        let (path, query) =
-            (prefix(line.path, MAX_VALUE_BYTES), prefix(line.query, MAX_QUERY_BYTES));
-        self.two_lines(bounded(line.method.as_bytes()), bounded(line.scheme.as_bytes()));
-        self.two_lines(authority.unwrap_or_default(), path.as_bytes());
-        self.two_lines(query.as_bytes(), b"");
-        // The query is the last line, and has no line break after it.
-        let head = HttpRequest(self.room[..self.length - 2].into());
-        if self.room.len() <= 2 * MAX_QUERY_BYTES {
-            let _ = SCRATCH.try_with(|scratch| scratch.set(self.room));
+        for part in [
+            line.method.as_bytes(),
+            line.scheme.as_bytes(),
+            authority.unwrap_or_default(),
+            prefix(line.path, MAX_VALUE_BYTES).as_bytes(),
+        ] {
+            self.line(part);
+        }
+        self.lines.extend_from_slice(prefix(line.query, MAX_QUERY_BYTES).as_bytes());
+        let head = HttpRequest(self.lines[..].into());
+        if self.lines.capacity() <= 2 * MAX_QUERY_BYTES {
+            self.lines.clear();
+            let _ = SCRATCH.try_with(|scratch| scratch.set(self.lines));
         }
         head
     }
-}
-
-#[inline(always)]
-fn bounded(text: &[u8]) -> &[u8] {
-    &text[..text.len().min(MAX_VALUE_BYTES)]
 }
 
 impl HttpRequest {

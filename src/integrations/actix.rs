@@ -124,9 +124,7 @@ impl<F: Future<Output = Result<ServiceResponse<B>, Error>>, B> Future for Respon
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        HttpSpan::poll(this.span, || this.inner.poll(context)).map(|result| {
-            // It is taken first, so that a panic in the application's error ends it too.
-            let span = this.span.take();
+        HttpSpan::poll(this.span, || this.inner.poll(context)).map(|(result, span)| {
             let (status, error) = match &result {
                 Ok(response) => (response.status(), response.response().error()),
                 Err(error) => (error.as_response_error().status_code(), Some(error)),

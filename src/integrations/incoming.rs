@@ -15,11 +15,6 @@ impl PathRoutes {
     /// The route of the longest prefix that ends at a whole segment of `path`.
     #[inline]
     pub(super) fn route_of(&self, path: &str) -> Option<&str> {
-        if self.0.is_empty() { None } else { self.longest(path) }
-    }
-
-    #[inline(never)]
-    fn longest(&self, path: &str) -> Option<&str> {
         let covers = |prefix: &str| {
             path.strip_prefix(prefix).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
         };

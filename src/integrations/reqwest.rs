@@ -54,7 +54,7 @@ impl Middleware for ClientMiddleware {
         let url = request.url().origin().ascii_serialization() + request.url().path();
         let mut span = Some(outgoing::begin(&method, &url, request.headers_mut(), self.made_at));
         let mut inner = std::pin::pin!(async { next.run(request, extensions).await });
-        let result =
+        let (result, span) =
             poll_fn(|context| HttpSpan::poll(&mut span, || inner.as_mut().poll(context))).await;
         if let Some(mut span) = span {
             span.http_status = result.as_ref().ok().map(|response| response.status().as_u16());

@@ -9,14 +9,12 @@ use tracing::Metadata;
 use super::finished::{Children, FinishedSpan};
 use super::keep::{self, Keep, KeepDecision, KeepReason};
 use super::keep_link::{KeepLink, has_failed};
-
 use super::request::Request;
 use super::root_name::RootName;
 use super::sampling::{Decision, Sampling, SpanOutcome};
 use crate::client::Client;
 use crate::client::profiles::SegmentProfile;
 use crate::context::Fields;
-
 use crate::protocol::{Category, Dsc, NameSource, Reason, SpanId, SpanStatus, Timestamp, TraceId};
 use crate::sys::lock;
 

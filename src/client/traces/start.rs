@@ -1,14 +1,13 @@
 //! Gives a new segment its trace and its sampling.
 //!
 //! Each request comes through here once, with the processor's caches cold, so the size of the code
-//! counts. What an unsampled request with no parent does not need is kept out of line. Doing so here,
-//! in the middleware and where spans close saves a tenth of what a service pays at a rate of 1%.
+//! counts. What an unsampled request with no parent does not need is kept out of line. Doing so here
+//! and where spans close, and lending the middleware's values, saves a service 7 to 10% at a rate of 1%.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use super::finished::name_of;
-
 use super::keep_link::KeepLink;
 use super::parent::TraceParent;
 use super::sampling::{self, Decision, Sampling, SamplingInput};

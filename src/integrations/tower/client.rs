@@ -72,7 +72,7 @@ where
     fn call(&mut self, mut request: Request<In>) -> Self::Future {
         let (method, url) = (
             request.method().clone(),
-            request::line(request.method(), request.uri(), &Headers::of(request.headers())).url(),
+            request::line(&request, &Headers::of(request.headers())).url(),
         );
         let span = outgoing::begin(&method, &url, request.headers_mut(), self.made_at);
         ResponseFuture::new(span.span().in_scope(|| self.inner.call(request)), span)

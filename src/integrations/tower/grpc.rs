@@ -15,27 +15,24 @@ use crate::layer::calls::http_span::HttpSpan;
 use crate::protocol::{ResponseStatus, SpanStatus};
 use crate::sys::diagnostics::WarnOnce;
 
-#[inline]
 pub(super) fn status_in(headers: &Headers<'_>) -> Option<ResponseStatus> {
     let code = headers.grpc_status?.to_str().ok()?.trim().parse().ok()?;
     Some(ResponseStatus::Grpc(code))
 }
 
 /// Keeps `span` open until the body has told its status.
-#[cfg_attr(not(any(feature = "axum", feature = "tonic")), expect(unused_variables))]
-#[inline(never)]
-pub(super) fn end_with_body<B>(body: &mut B, span: HttpSpan) {
+#[cfg_attr(not(any(feature = "axum", feature = "tonic")), expect(unused_mut))]
+pub(super) fn end_with_body<B>(mut body: B, span: HttpSpan) -> B {
     static UNKNOWN_BODY: WarnOnce = WarnOnce::new();
     #[cfg(feature = "tonic")]
-    if let Some(known) = downcast::<B, tonic::body::Body>(body) {
+    if let Some(known) = downcast::<B, tonic::body::Body>(&mut body) {
         *known = tonic::body::Body::new(WatchedBody::new(std::mem::take(known), span));
-        return;
+        return body;
     }
-
     #[cfg(feature = "axum")]
-    if let Some(known) = downcast::<B, axum::body::Body>(body) {
+    if let Some(known) = downcast::<B, axum::body::Body>(&mut body) {
         *known = axum::body::Body::new(WatchedBody::new(std::mem::take(known), span));
-        return;
+        return body;
     }
     drop(span);
     UNKNOWN_BODY.warn(format_args!(
@@ -44,6 +41,7 @@ pub(super) fn end_with_body<B>(body: &mut B, span: HttpSpan) {
          service under the layer return a `tonic::body::Body`",
         std::any::type_name::<B>()
     ));
+    body
 }
 
 /// Like `Any::downcast_mut`, for a `B` that need not be `'static`. `T` must have no lifetimes.

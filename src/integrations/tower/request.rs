@@ -1,6 +1,7 @@
 //! Reads the parts of an `http::Request` that a span shows.
 
-use http::{HeaderMap, HeaderValue, Method, Uri};
+use http::Request;
+use http::header::{HeaderMap, HeaderValue};
 
 use crate::context::http_request::{HeadWriter, RequestLine};
 use crate::layer::calls::headers::TraceHeaders;
@@ -43,10 +44,10 @@ impl<'a> Headers<'a> {
 }
 
 #[inline]
-pub(super) fn line<'a>(method: &'a Method, uri: &'a Uri, headers: &Headers<'a>) -> RequestLine<'a> {
-    let host = headers.host.map(HeaderValue::as_bytes);
+pub(super) fn line<'a, B>(request: &'a Request<B>, headers: &Headers<'a>) -> RequestLine<'a> {
+    let (uri, host) = (request.uri(), headers.host.map(HeaderValue::as_bytes));
     RequestLine {
-        method: method.as_str(),
+        method: request.method().as_str(),
         scheme: uri.scheme_str().unwrap_or("http"),
         authority: uri.authority().map(|it| it.as_str().as_bytes()).or(host),
         path: uri.path(),

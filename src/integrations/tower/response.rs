@@ -2,9 +2,9 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
-use http::{HeaderMap, Response, StatusCode};
+use http::Response;
 
 use super::grpc;
 use super::request::Headers;
@@ -32,26 +32,18 @@ impl<F: Future<Output = Result<Response<B>, E>>, B, E> Future for ResponseFuture
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        // A response is large, so it is read where it lies.
-        let mut polled = HttpSpan::poll(this.span, || this.inner.poll(context));
-        if let Poll::Ready(result) = &mut polled {
-            if let (Ok(response), Some(span)) = (result, this.span.as_mut())
-                && note_response(span, response.status(), response.headers())
-                && let Some(span) = this.span.take()
-            {
-                grpc::end_with_body(response.body_mut(), span);
+        let (result, span) = ready!(HttpSpan::poll(this.span, || this.inner.poll(context)));
+        let Some(mut span) = span else { return Poll::Ready(result) };
+        Poll::Ready(result.map(|response| {
+            span.http_status = Some(response.status().as_u16());
+            let headers = Headers::of(response.headers());
+            span.grpc_status = grpc::status_in(&headers);
+            match span.grpc_status.is_none() && headers.is_grpc {
+                true => response.map(|body| grpc::end_with_body(body, span)),
+                false => response,
             }
-            *this.span = None;
-        }
-        polled
+        }))
     }
-}
-
-/// Returns whether the status is yet to come, in the trailers of a gRPC stream.
-fn note_response(span: &mut HttpSpan, status: StatusCode, headers: &HeaderMap) -> bool {
-    let headers = Headers::of(headers);
-    (span.http_status, span.grpc_status) = (Some(status.as_u16()), grpc::status_in(&headers));
-    span.grpc_status.is_none() && headers.is_grpc
 }
 
 impl<F> fmt::Debug for ResponseFuture<F> {

@@ -2,7 +2,7 @@
 
 use std::task::{Context, Poll};
 
-use http::{Extensions, HeaderMap, Method, Request, Response, Uri};
+use http::{Request, Response};
 use tower_layer::Layer;
 use tower_service::Service;
 
@@ -36,28 +36,6 @@ impl ServerLayer {
         self.routes.add(&path.into(), route.into());
         self
     }
-
-    fn open(
-        &self,
-        method: &Method,
-        uri: &Uri,
-        all: &HeaderMap,
-        extensions: &Extensions,
-    ) -> HttpSpan {
-        let mut head = HeadWriter::new();
-        let headers = Headers::read(all, Some(&mut head));
-        let line = request::line(method, uri, &headers);
-        let trace = headers.may_have_trace.then(|| trace_in(all));
-        HttpSpan::serve(&IncomingRequest {
-            method: line.method,
-            path: line.path,
-            // A gRPC path is the method's name, and holds no ids.
-            pattern: if headers.is_grpc { Some(line.path) } else { pattern_in(extensions) },
-            route: self.routes.route_of(line.path),
-            trace: trace.as_ref(),
-            head: head.finish(&line),
-        })
-    }
 }
 
 impl<S> Layer<S> for ServerLayer {
@@ -88,30 +66,29 @@ where
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
-        let span = self.layer.open(
-            request.method(),
-            request.uri(),
-            request.headers(),
-            request.extensions(),
-        );
-        let entered = span.span().enter();
-        let inner = self.inner.call(request);
-        drop(entered);
-        ResponseFuture::new(inner, span)
+        let mut head = HeadWriter::new();
+        let headers = Headers::read(request.headers(), Some(&mut head));
+        let line = request::line(&request, &headers);
+        let trace = headers.may_have_trace.then(|| TraceHeaders::from_pairs(request.headers()));
+        let span = HttpSpan::serve(&IncomingRequest {
+            method: line.method,
+            path: line.path,
+            // A gRPC path is the method's name, and holds no ids.
+            pattern: if headers.is_grpc { Some(line.path) } else { pattern_of(&request) },
+            route: self.layer.routes.route_of(line.path),
+            trace: trace.as_ref(),
+            head: head.finish(&line),
+        });
+        ResponseFuture::new(span.span().in_scope(|| self.inner.call(request)), span)
     }
 }
 
-#[inline(never)]
-fn trace_in(headers: &HeaderMap) -> TraceHeaders {
-    TraceHeaders::from_pairs(headers)
-}
-
 #[cfg(feature = "axum")]
-fn pattern_in(extensions: &Extensions) -> Option<&str> {
-    extensions.get().map(axum::extract::MatchedPath::as_str)
+fn pattern_of<B>(request: &Request<B>) -> Option<&str> {
+    request.extensions().get().map(axum::extract::MatchedPath::as_str)
 }
 
 #[cfg(not(feature = "axum"))]
-fn pattern_in(_: &Extensions) -> Option<&str> {
+fn pattern_of<B>(_: &Request<B>) -> Option<&str> {
     None
 }

@@ -145,25 +145,21 @@ impl HttpSpan {
         self.outgoing.is_some()
     }
 
-    /// Polls for the response inside the span in `slot`. The caller ends that once there is a result.
-    #[inline(always)]
-    pub(crate) fn poll<T>(slot: &mut Option<Self>, poll: impl FnOnce() -> Poll<T>) -> Poll<T> {
-        /// A panic ends the span at once, and not when the future is dropped.
-        struct EndOnPanic<'a>(&'a mut Option<HttpSpan>);
-        impl Drop for EndOnPanic<'_> {
-            fn drop(&mut self) {
-                *self.0 = None;
-            }
-        }
-        let guard = EndOnPanic(slot);
-        let Some(span) = guard.0 else { return poll() };
+    /// Polls for the response inside the span in `slot`, and hands that span over with it.
+    #[inline]
+    pub(crate) fn poll<T>(
+        slot: &mut Option<Self>,
+        poll: impl FnOnce() -> Poll<T>,
+    ) -> Poll<(T, Option<Self>)> {
+        // It is held on the stack meanwhile, so that a panic ends it at once.
+        let Some(mut span) = slot.take() else { return poll().map(|result| (result, None)) };
         span.interruption = SpanStatus::InternalError;
-        let polled = span.span.in_scope(poll);
-        if polled.is_pending() {
-            span.interruption = SpanStatus::Cancelled;
+        if let Poll::Ready(result) = span.span.in_scope(poll) {
+            return Poll::Ready((result, Some(span)));
         }
-        std::mem::forget(guard);
-        polled
+        span.interruption = SpanStatus::Cancelled;
+        *slot = Some(span);
+        Poll::Pending
     }
 
     /// Ends it now. `error` is what the framework made the response from.
@@ -205,7 +201,9 @@ impl HttpSpan {
     }
 
     fn record_status(&self, fields: &mut Fields, status: SpanStatus) {
-        fields.remove(Role::Status);
+        if fields.roles().has(Role::Status) {
+            *fields = fields.filtered(|field| field.role != Role::Status);
+        }
         fields.push_text(&STATUS, status.name());
         if let Some(code) = self.http_status {
             fields.push_integer(&HTTP_CODE, code.into());

@@ -3,7 +3,7 @@
 //! Middleware whose span a global filter hides logs outside any request. It does so in the same
 //! poll as the layers inside it, so this is how its report is known for a repetition.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
 use crate::protocol::limits::prefix;
@@ -15,8 +15,6 @@ const VALID_FOR: Duration = Duration::from_millis(500);
 thread_local! {
     /// One for each router, by its address.
     static LAST: RefCell<Vec<(usize, LastFailure, Instant)>> = const { RefCell::new(Vec::new()) };
-    /// Whether `LAST` may have an entry. Every request asks, and nearly none finds one.
-    static IS_IN_USE: Cell<bool> = const { Cell::new(false) };
 }
 
 pub(crate) enum LastFailure {
@@ -30,7 +28,6 @@ pub(crate) enum LastFailure {
 
 fn edit<T>(router: &RouterState, work: impl FnOnce(&mut Option<LastFailure>) -> T) -> Option<T> {
     let key = std::ptr::from_ref(router).addr();
-    IS_IN_USE.set(true);
     let edited = LAST.try_with(|all| {
         let mut all = all.try_borrow_mut().ok()?;
         all.retain(|(_, last, at)| {
@@ -55,14 +52,7 @@ pub(crate) fn note_panic(router: &RouterState, message: &str) {
 /// For when the thread turns to another request.
 #[inline]
 pub(crate) fn forget() {
-    #[cold]
-    fn clear() {
-        IS_IN_USE.set(false);
-        let _ = LAST.try_with(|all| all.try_borrow_mut().map(|mut all| all.clear()));
-    }
-    if IS_IN_USE.try_with(Cell::get) == Ok(true) {
-        clear();
-    }
+    let _ = LAST.try_with(|all| all.try_borrow_mut().map(|mut all| all.clear()));
 }
 
 /// Whether the panic that middleware has just caught is the one that was reported. `message` is

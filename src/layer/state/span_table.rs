@@ -202,6 +202,7 @@ impl RecentSpans {
         *slot = None;
         let Some(span) = Arc::get_mut(&mut closed) else { return Some(closed) };
         span.let_go();
-        slot.replace(closed)
+        *slot = Some(closed);
+        None
     }
 }
